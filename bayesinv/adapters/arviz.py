@@ -1,0 +1,32 @@
+"""Results in the container that the installed ArviZ expects: `InferenceData` before 1.0, `xarray.DataTree` since."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+
+@cache
+def uses_datatree() -> bool:
+    """Whether the installed ArviZ is of the generation that keeps results in a `DataTree`."""
+    return not version("arviz").startswith("0.")
+
+
+def from_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any] | None = None) -> Any:
+    """Wrap `xarray.Dataset`s, keyed by group name, as `pm.sample` would."""
+    if uses_datatree():
+        import xarray
+
+        result = xarray.DataTree.from_dict(dict(groups))
+        result.attrs.update(attrs or {})
+        return result
+    import arviz
+
+    return arviz.InferenceData(attrs=dict(attrs or {}), **groups)
+
+
+def to_groups(idata: Any) -> dict[str, Any]:
+    """The `xarray.Dataset` of each group in a result of either generation."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}

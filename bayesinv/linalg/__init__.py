@@ -1,0 +1,1 @@
+"""Linear algebra with no knowledge of problems: arrays in, arrays out."""

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public measurements. Unset, the test skips; set wrongly, it fails."""
+    if not os.environ.get("BAYESINV_DATA"):
+        pytest.skip("BAYESINV_DATA is not set, so the public measurements cannot be found")
+    folder = Path(os.environ["BAYESINV_DATA"])
+    assert folder.is_dir(), f"BAYESINV_DATA names {folder}, which is not a folder"
+    return folder

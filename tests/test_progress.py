@@ -1,0 +1,25 @@
+import threading
+
+from bayesinv import progress
+
+
+def test_a_bar_that_was_asked_for_shows_its_label_as_text(capsys):
+    with progress.bar(4, "[bold]draws", show=True) as advance:
+        advance(3)
+        with progress.bar(2, "inner", show=True):
+            advance()
+    out, err = capsys.readouterr()
+    assert "[bold]draws" in err
+    assert "100%" in err
+    assert "inner" not in err
+    assert not out
+
+
+def test_the_default_needs_a_watcher_and_a_long_run(monkeypatch):
+    appeared = threading.Event()
+    monkeypatch.setattr(progress._Bar, "appear", lambda self, transient: appeared.set())
+    for watched, delay, expected in [(False, 0, False), (True, 3600, False), (True, 0, True)]:
+        monkeypatch.setattr(progress, "_watched", lambda watched=watched: watched)
+        monkeypatch.setattr(progress, "_DELAY", delay)
+        with progress.bar(1, "draws"):
+            assert appeared.wait(60 if expected else 0.01) == expected

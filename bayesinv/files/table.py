@@ -1,0 +1,174 @@
+"""`read_table`: choosing one table in a measurement file, and accounting for every other line with numbers."""
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from bayesinv.arrays import as_count, one_of
+from bayesinv.errors import InputError, warn
+from bayesinv.files.cells import Dialect, detect, only_numbers
+from bayesinv.files.columns import check_commas_separate, quote, read_columns
+from bayesinv.files.layout import Sheet, Table, is_numeric
+from bayesinv.files.source import PathLike, existing_file, read_sheets
+
+if TYPE_CHECKING:
+    import pandas
+
+_SETTING_OR_TOTAL = re.compile(r"[^\d]*[:=]|\W*(?:total|sum|mean|average|count|std)\b", re.IGNORECASE)
+
+
+def _without_preamble(sheet: Sheet, tables: list[Table]) -> list[Table]:
+    """Drop the few lines of counts that some instruments write before a table. One of them gives its length."""
+    if len(tables) < 2:
+        return tables
+    main = max(range(len(tables)), key=lambda i: len(tables[i].rows))
+    before = [row for table in tables[:main] for row in table.rows]
+    n_rows = len(tables[main].rows)
+    if len(before) < min(n_rows, 6) and any(sheet.is_size_line(row, n_rows) for row in before):
+        whole = all(cell.isdigit() or not cell for row in before for cell in sheet.cells(row))
+        return tables[main:] if whole else tables
+    return tables
+
+
+def _describe(index: int, sheet: Sheet, table: Table) -> str:
+    where = f"sheet {quote(sheet.name)}, " if sheet.name else ""
+    title = f", after {quote(table.header.title)}" if table.header.title else ""
+    columns = len(table.shape.strip("e"))
+    return f"\n  table={index}: {where}lines {table.rows[0] + 1} to {table.rows[-1] + 1}, {columns} columns{title}"
+
+
+def _choose(found: list[tuple[Sheet, Table]], choice: int | str | None) -> tuple[Sheet, Table]:
+    if not found:
+        raise InputError("no rows of numbers were found. If it has some, pass separator=, decimal= or encoding=.")
+    if choice is None:
+        matches, fact = found, f"there are {len(found)} tables"
+    elif isinstance(choice, str):
+        labels = [(sheet.name.casefold(), table.header.title.casefold()) for sheet, table in found]
+        matches = [item for item, label in zip(found, labels, strict=True) if choice.casefold() in label]
+        fact = f"{len(matches) or 'no'} tables have the title or sheet {choice!r}"
+    else:
+        matches, fact = found[as_count(choice, "table", least=0) :][:1], f"there is no table {choice}"
+    if len(matches) == 1:
+        return matches[0]
+    listing = "".join(_describe(i, *item) for i, item in enumerate(found[:12])) + "\n  ..." * (len(found) > 12)
+    raise InputError(f"{fact}. Choose one with table=, or join two by putting # before the text between them.{listing}")
+
+
+def _doubts(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
+    """Lines that were not read as rows, and might be. Those that surely are rows raise an error."""
+    taken = {row for other in tables for row in other.rows}
+    first, last = table.rows[0], table.rows[-1]
+    for i, shape in enumerate(sheet.shapes):
+        if shape and i not in taken and not is_numeric(shape) and only_numbers(sheet.lines[i]):
+            raise InputError(
+                f"line {i + 1}, {quote(sheet.lines[i])}, has only numbers, and is not separated as the table is. "
+                "Correct it, put # before it, or choose the rows with lines=(first, last)."
+            )
+    doubts = []
+    for side in (range(first - 1, -1, -1), range(last + 1, len(sheet.lines))):
+        i = next((i for i in side if sheet.shapes[i]), None)
+        if i is None or i in taken or _SETTING_OR_TOTAL.match(sheet.lines[i]):
+            continue
+        shape = sheet.shapes[i]
+        numbers = sum(a in "nd" and b == "n" for a, b in zip(shape, table.shape, strict=False))
+        if len(shape.rstrip("e")) == len(table.shape.rstrip("e")) and 2 * numbers >= table.shape.count("n"):
+            doubts.append(
+                f"line {i + 1}, {quote(sheet.lines[i])}, was taken for a {'header' if i < first else 'footer'}. "
+                "If it is a row, correct it; if not, put # before it or leave it out with lines=(first, last)."
+            )
+    counting = [str(j) for j in range(table.shape.count("n"))]
+    if len(counting) > 1 and len(table.rows) > 1 and not table.header.names:
+        top, second = ([cell for cell in sheet.cells(row) if cell] for row in table.rows[:2])
+        if top in (counting, counting[:-1]) and not all(cell.lstrip("+-").isdigit() for cell in second):
+            doubts.append(
+                f"line {first + 1}, {quote(sheet.lines[first])}, was taken for a row. If it only numbers the "
+                f"columns, pass lines=({first + 2}, None)."
+            )
+    return doubts
+
+
+def _frame(sheet: Sheet, table: Table, columns: dict[int, Any]) -> "pandas.DataFrame":
+    import pandas
+
+    names, units = dict(enumerate(table.header.names)), dict(enumerate(table.header.units))
+    labels: list[str | int] = []
+    seen: Counter[str | int] = Counter()
+    for position, j in enumerate(columns):
+        label = names.get(j) or position
+        seen[label] += 1
+        labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    frame = pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(labels, axis=1)
+    frame.attrs = {
+        "title": table.header.title,
+        "units": {label: units[j] for label, j in zip(labels, columns, strict=True) if units.get(j)},
+        "preamble": "\n".join(sheet.lines[: table.rows[0]]),
+        "lines": (table.rows[0] + 1, table.rows[-1] + 1),
+    }
+    return frame
+
+
+def _only(text: list[str], lines: tuple[int, int | None] | None) -> list[str]:
+    """The text with everything outside `lines` blanked, so that the rest keeps its line numbers."""
+    if lines is None:
+        return text
+    if not isinstance(lines, tuple | list) or len(lines) != 2:
+        raise InputError(f"lines must be (first, last), counted from 1, with None for the end; got {lines!r}.")
+    first = as_count(lines[0], "The first of lines")
+    last = None if lines[1] is None else as_count(lines[1], "The last of lines", least=first)
+    return [""] * min(first - 1, len(text)) + text[first - 1 : last]
+
+
+def read_table(
+    path: PathLike,
+    *,
+    table: int | str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    lines: tuple[int, int | None] | None = None,
+) -> "pandas.DataFrame":
+    """The table of numbers in a text file or an .xlsx workbook.
+
+    The encoding, separator, decimal mark, header and footer are found from the file. Where it can be read in two
+    ways, or a row is damaged, the error names the line and the option that settles it. The limit is 200 MB and
+    five million lines.
+
+    Args:
+        path: The file.
+        table: Which of several tables: its position from 0, its title line, or its sheet.
+        separator: The character between cells; " " stands for any white space.
+        decimal: "." or ",".
+        thousands: The mark that groups digits, which is never guessed.
+        encoding: A Python codec's name.
+        lines: Look only at the lines `(first, last)`, counted from 1; `last` may be None.
+
+    Returns:
+        Columns of floats, with NaN for missing values, and any columns of text. They are named as in the file, or
+        else 0, 1, ... `attrs` holds "units" by column, "title", "preamble" (all text above the first row) and
+        "lines" (of the first and last row).
+    """
+    if separator is not None and (not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n'):
+        raise InputError(f'separator must be one character, such as "," or " " for white space; got {separator!r}.')
+    if decimal is not None:
+        one_of(decimal, "decimal", (".", ","))
+    if thousands is not None:
+        one_of(thousands, "thousands", [mark for mark in ",.' ’" if mark != decimal])
+        decimal = decimal or {",": ".", ".": ","}.get(thousands)
+    file = existing_file(path)
+    texts = {name: _only(text, lines) for name, text in read_sheets(file, encoding).items()}
+    try:
+        found = {}
+        for name, text in texts.items():
+            sheet = Sheet(name, text, Dialect(separator, thousands) if separator else detect(text, decimal, thousands))
+            found[sheet] = _without_preamble(sheet, sheet.tables())
+        sheet, chosen = _choose([(sheet, one) for sheet, tables in found.items() for one in tables], table)
+        if separator is None and decimal is None:
+            check_commas_separate(sheet, chosen)
+        frame = _frame(sheet, chosen, read_columns(sheet, chosen, decimal))
+        doubts = _doubts(sheet, chosen, found[sheet])
+    except InputError as error:
+        raise InputError(f"In {file}, {error}") from None
+    for doubt in doubts:
+        warn(f"In {file}, {doubt}")
+    return frame

@@ -1,0 +1,134 @@
+import json
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+from bayesinv import memory
+from bayesinv.adapters.arviz import from_groups, to_groups
+from bayesinv.errors import InputError, TooLargeError
+from bayesinv.files import load, save
+from bayesinv.files.atomic import atomic_write
+from bayesinv.files.stream import stream_draws
+
+X = np.arange(2 * 5 * 3 * 2.0).reshape(2, 5, 3, 2) ** 2
+ATTRS = {"engine": "closed form", "exact": True, "tolerance": None, "seed": 2**100, "settings": {"draws": 5}, "n": 3}
+
+
+def result():
+    coords = {"chain": [0, 1], "draw": np.arange(5), "time": ("time", [0.5, 1.5, 2.5], {"units": "seconds"})}
+    variables = {"x": (("chain", "draw", "time", "depth"), X), "noise_std": (("chain", "draw"), X[..., 0, 1])}
+    groups = {
+        "posterior": xr.Dataset(variables, coords | {"depth": [1.0, 2.0]}, ATTRS),
+        "sample_stats": xr.Dataset({"diverging": (("chain", "draw"), X[..., 0, 0] > 50)}),
+        "observed_data": xr.Dataset({"y": ("reading", [1 + 2j, 3 - 1j])}, {"reading": ["α", "b"]}),
+    }
+    return from_groups(groups)
+
+
+def assert_same(actual, expected):
+    assert type(actual) is type(expected)
+    assert to_groups(actual).keys() == to_groups(expected).keys()
+    for name, dataset in to_groups(expected).items():
+        xr.testing.assert_identical(to_groups(actual)[name], dataset)
+
+
+def test_a_result_comes_back_as_it_was(tmp_path):
+    original = result()
+    save(original, tmp_path / "r.nc")
+    loaded = load(tmp_path / "r.nc")
+    assert_same(loaded, result())
+    assert_same(original, result())
+    assert loaded.posterior.attrs["exact"] is True
+    assert loaded.sample_stats["diverging"].dtype == bool
+    assert loaded.attrs["bayesinv_format"] == 1
+    assert json.loads(loaded.attrs["bayesinv_saved_with"])["numpy"] == np.__version__
+    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "r.nc").posterior["x"], X)
+
+
+@pytest.mark.parametrize("generation", ["pymc5", "pymc6"])
+def test_format_1_from_either_generation_opens(generation):
+    loaded = load(Path(__file__).with_name(f"format1_{generation}.nc"))
+    assert json.loads(loaded.attrs["bayesinv_saved_with"])["pymc"].startswith(generation[-1])
+    assert_same(loaded, result())
+
+
+def test_earlier_results_are_replaced_only_on_request(tmp_path):
+    path = tmp_path / "r.nc"
+    path.write_text("earlier")
+    with pytest.raises(InputError, match="overwrite=True"):
+        save(result(), path)
+    assert path.read_text() == "earlier"
+    save(result(), path, overwrite=True)
+    save(load(path, lazy=True), path, overwrite=True)
+    assert_same(load(path), result())
+
+
+def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(tmp_path):
+    path = tmp_path / "r.nc"
+    path.write_text("earlier")
+    groups = to_groups(result()) | {"notes": xr.Dataset({"a": ("i", np.array([{}, print], dtype=object))})}
+    with pytest.raises(InputError, match="notes cannot be saved"):
+        save(from_groups(groups), path, overwrite=True)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("r.nc", "earlier")]
+
+
+def test_a_file_that_appears_during_the_write_is_kept(tmp_path):
+    def race():
+        with atomic_write(tmp_path / "r") as draft:
+            draft.write_text("second")
+            (tmp_path / "r").write_text("first")
+
+    with pytest.raises(InputError, match="already exists"):
+        race()
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["first"]
+
+
+def test_cut_off_newer_and_foreign_files_are_refused(tmp_path):
+    path = tmp_path / "r.nc"
+    save(result(), path)
+    whole = path.read_bytes()
+    for size in (0, 100, len(whole) // 2, len(whole) - 1):
+        (tmp_path / "cut.nc").write_bytes(whole[:size])
+        with pytest.raises(InputError, match="cut off"):
+            load(tmp_path / "cut.nc")
+    with h5py.File(path, "a") as file:
+        file.attrs["bayesinv_format"] = 2
+    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+        load(path)
+    with h5py.File(path, "a") as file:
+        del file.attrs["bayesinv_format"]
+    with pytest.raises(InputError, match="not saved by bayesinv"):
+        load(path)
+
+
+def test_a_result_larger_than_memory_loads_lazily(tmp_path, monkeypatch):
+    save(result(), tmp_path / "r.nc")
+    monkeypatch.setattr(memory, "_TRIVIAL", 0)
+    monkeypatch.setattr(memory, "available", lambda: 100)
+    with pytest.raises(TooLargeError, match="lazy=True"):
+        load(tmp_path / "r.nc")
+    x = load(tmp_path / "r.nc", lazy=True).posterior["x"]
+    assert not x.variable._in_memory
+    np.testing.assert_array_equal(x[1, 2], X[1, 2])
+
+
+@pytest.mark.parametrize("kept", [5, 3])
+def test_streamed_draws_equal_saved_ones(tmp_path, kept):
+    groups = to_groups(result())
+    groups["posterior"] = groups["posterior"].isel(draw=slice(kept))
+    with stream_draws(tmp_path / "r.nc", chains=2, draws=5, shape=(3, 2), dims=("time", "depth")) as writer:
+        for chain, start, stop in [(1, 0, 2), (0, 0, 5), (1, 2, kept)]:
+            writer.append(chain, X[chain, start:stop].reshape(-1, 6))
+        assert not (tmp_path / "r.nc").exists()
+        writer.finish(from_groups(groups | {"posterior": groups["posterior"].drop_vars("x")}))
+    assert_same(load(tmp_path / "r.nc", lazy=True), from_groups(groups))
+
+
+def test_a_stream_that_would_fill_the_disk_is_refused(tmp_path):
+    stream = stream_draws(tmp_path / "r.nc", chains=4, draws=10**10, shape=(1024, 1024), dims=("a", "b"))
+    with pytest.raises(TooLargeError, match="336 PB"), stream:
+        pass

@@ -109,3 +109,9 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     near = get_close_matches(str(value), list(choices), n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.{hint}")
+
+
+def rms(values: Array) -> float:
+    """The root mean square, safe from overflow and underflow."""
+    top = float(np.abs(values).max(initial=0))
+    return top * float(np.sqrt(np.mean((values / top) ** 2))) if top else 0.0

@@ -5,6 +5,10 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
+from bayesinv.arrays import Array
+
 
 @cache
 def uses_datatree() -> bool:
@@ -30,3 +34,14 @@ def to_groups(idata: Any) -> dict[str, Any]:
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def ess_and_rhat(draws: Array) -> tuple[Array, Array]:
+    """ArviZ's bulk effective sample size and rank R-hat of each column of `(chain, draw, column)`."""
+    import arviz
+    import xarray
+
+    dataset = xarray.Dataset({"v": (("chain", "draw", "column"), draws)})
+    with np.errstate(all="ignore"):
+        rhat = arviz.rhat(dataset)["v"].values if len(draws) > 1 else np.ones(draws.shape[-1])
+        return arviz.ess(dataset)["v"].values, rhat

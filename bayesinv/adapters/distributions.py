@@ -1,0 +1,127 @@
+"""One face for frozen `scipy.stats` distributions and PyMC `.dist()` variables."""
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayesinv.arrays import Array
+from bayesinv.errors import InputError
+
+
+class Distribution(Protocol):
+    """A continuous distribution of one number."""
+
+    @property
+    def support(self) -> tuple[float, float]: ...
+
+    def logpdf(self, value: Array) -> Array: ...
+
+    def quantile(self, prob: Array) -> Array:
+        """Good enough to start a search from; not exact for every distribution."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array: ...
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether `value` comes from `scipy.stats` or PyTensor. Imports neither."""
+    return type(value).__module__.startswith(("scipy.stats", "pytensor"))
+
+
+def as_distribution(value: Any, name: str) -> Distribution:
+    """Wrap a user's distribution, checking that it is continuous and of one number."""
+    if type(value).__module__.startswith("pytensor"):
+        if getattr(value, "owner", None) is None or value.ndim or not value.dtype.startswith("float"):
+            raise InputError(f"{name} must be a continuous distribution of one number, such as pm.HalfNormal.dist(1).")
+        return PymcDistribution(value)
+    if not (hasattr(value, "dist") and hasattr(value.dist, "logpdf")):
+        raise InputError(
+            f"{name} must be a frozen, continuous scipy.stats distribution or a PyMC .dist(); got "
+            f"{type(value).__name__}. Give the distribution its parameters, as in scipy.stats.gamma(1, scale=1e4)."
+        )
+    ends = np.asarray(value.support())
+    if ends.shape != (2,) or np.isnan(ends).any():
+        raise InputError(f"The distribution of {name} has invalid parameters. Each must be one number, in its range.")
+    return ScipyDistribution(value)
+
+
+class ScipyDistribution:
+    """A frozen `scipy.stats` distribution, kept in `.source`."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        lo, hi = self.source.support()
+        return float(lo), float(hi)
+
+    def logpdf(self, value: Array) -> Array:
+        return np.asarray(self.source.logpdf(value))
+
+    def quantile(self, prob: Array) -> Array:
+        return np.asarray(self.source.ppf(prob))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self.source.rvs(size=size, random_state=rng))
+
+    def __repr__(self) -> str:
+        arguments = [f"{a:g}" for a in self.source.args] + [f"{k}={v:g}" for k, v in self.source.kwds.items()]
+        return f"{self.source.dist.name}({', '.join(arguments)})"
+
+
+class PymcDistribution:
+    """A PyMC `.dist()`, kept in `.source`. Its functions run in Python mode, which needs no compiler."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"source": self.source}
+
+    @cached_property
+    def _logp(self) -> Any:
+        import pymc
+        import pytensor
+
+        value = pytensor.tensor.dvector()
+        return pytensor.function([value], pymc.logp(self.source, value), mode="FAST_COMPILE")
+
+    @cached_property
+    def _sample(self) -> Array:
+        # PyMC has no quantile function for most distributions. The seed is fixed so that searches start alike.
+        return self.draw(20_000, np.random.default_rng(0))
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        from pymc.distributions.transforms import _default_transform
+
+        node = self.source.owner
+        transform = _default_transform(node.op, self.source)
+        if transform is None:
+            return -np.inf, np.inf
+        import pytensor.tensor as pt
+
+        with np.errstate(all="ignore"):
+            ends = transform.backward(pt.as_tensor([-1e300, 1e300]), *node.inputs).eval(mode="FAST_COMPILE")
+        return float(ends.min()), float(ends.max())
+
+    def logpdf(self, value: Array) -> Array:
+        return np.asarray(self._logp(np.ravel(value).astype(float))).reshape(np.shape(value))
+
+    def quantile(self, prob: Array) -> Array:
+        return np.asarray(np.quantile(self._sample, prob))
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        import pymc
+        from pymc.distributions.shape_utils import change_dist_size
+
+        try:
+            return np.asarray(pymc.draw(change_dist_size(self.source, (size,)), random_seed=rng, mode="FAST_COMPILE"))
+        except NotImplementedError:
+            raise InputError(
+                f"{self!r} cannot be drawn from. A hyperprior must be a proper distribution, made by .dist()."
+            ) from None
+
+    def __repr__(self) -> str:
+        return f"pm.{getattr(self.source.owner.op, 'name', None) or self.source.owner.op}.dist(...)"

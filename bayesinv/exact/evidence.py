@@ -1,0 +1,63 @@
+"""The likelihood of the two scales, with `x` integrated out."""
+
+import numpy as np
+
+from bayesinv.arrays import Array
+from bayesinv.factor.spectrum import Spectrum
+from bayesinv.scales import LOG_2PI
+
+_LONG = 8192  # longer spectra are condensed
+_BIN, _DEGREE = 0.5, 7  # in ln s²; the terms are analytic within π of the real line, so this errs by 1e-11
+
+
+class Evidence:
+    """`ln p(y | σ, τ) = constant - dof · ln σ - ½ Σ ln(1 + s² τ²/σ²) - Q / 2σ²`, with `Q = rest + Σ β² / (1 + s² τ²/σ²)`.
+
+    The sums run over the modes that are not free. A flat direction has density one for each unit of its length.
+    Here and in this package, `u = ln σ` and `v = ln(τ/σ)`, for the noise scale `σ` and the prior scale `τ`.
+    """
+
+    def __init__(self, spectrum: Spectrum, beta: Array, rest: float) -> None:
+        self.dof = spectrum.rows - int(spectrum.free.sum())
+        self.constant = spectrum.log_det - self.dof * LOG_2PI / 2
+        seen = ~spectrum.free & (spectrum.s > 0)
+        self._rest = rest + float((beta[~spectrum.free & ~seen] ** 2).sum())
+        self._logs, self._energies = 2 * np.log(spectrum.s[seen]), beta[seen] ** 2
+        self._counts = np.ones(len(self._logs))
+        if len(self._logs) > _LONG:
+            self._logs, (self._counts, self._energies) = condense(self._logs, self._counts, self._energies)
+
+    def terms(self, v: Array) -> tuple[Array, Array]:
+        """For each `v`: all that does not depend on `u`, and `Q`."""
+        softplus = np.logaddexp(0, np.add.outer(2 * v, self._logs))
+        return self.constant - 0.5 * (softplus @ self._counts), self._rest + np.exp(-softplus) @ self._energies
+
+    def noise_term(self, u: Array, misfit: Array) -> Array:
+        """All that depends on `u`, given `Q`."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.asarray(-self.dof * u - 0.5 * np.exp(np.log(misfit) - 2 * u))
+
+    def __call__(self, u: Array, v: Array) -> Array:
+        base, misfit = self.terms(v)
+        return np.asarray(base + self.noise_term(u, misfit))
+
+
+def condense(points: Array, *weights: Array) -> tuple[Array, list[Array]]:
+    """Fewer points, with weights that give the same `Σ weight · f(point)` for any smooth `f`.
+
+    In each bin `f` is replaced by its Chebyshev interpolant, so only the bin's moments matter.
+    """
+    place = (points - points.min()) / _BIN
+    bins = place.astype(np.intp)
+    inside = 2 * (place - bins) - 1
+    used = np.flatnonzero(np.bincount(bins))
+    nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    to_nodes = np.linalg.inv(np.vander(nodes, increasing=True))
+    condensed = []
+    for weight in weights:
+        term, moments = weight.copy(), []
+        for _ in nodes:
+            moments.append(np.bincount(bins, term)[used])
+            term *= inside
+        condensed.append((np.column_stack(moments) @ to_nodes).reshape(-1))
+    return (points.min() + _BIN * np.add.outer(used, (nodes + 1) / 2)).reshape(-1), condensed

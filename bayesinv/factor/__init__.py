@@ -1,0 +1,1 @@
+"""A problem's standard form, and the ways to it."""

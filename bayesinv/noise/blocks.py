@@ -1,0 +1,85 @@
+"""The noise of several data sets, each with its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesinv.arrays import Array, rms
+from bayesinv.errors import InputError
+from bayesinv.immutable import FrozenMap
+from bayesinv.noise.base import Noise
+from bayesinv.noise.whitener import Blockwise, Whitener
+from bayesinv.readings import Readings
+from bayesinv.scales import Hyperprior, Values
+
+
+@dataclass(frozen=True)
+class Block:
+    """One data set: its name, its bound noise model, and its `rows` among all the readings."""
+
+    name: str
+    noise: Noise
+    rows: slice
+
+    def own(self, values: Values) -> Values:
+        """The block's values under the names that its noise model knows: `noise_std_a` as `noise_std`."""
+        return {key: values[f"{key}_{self.name}"] for key in self.noise.scales}
+
+
+class Blocks(Noise):
+    """Independent data sets end to end. `joint` makes it."""
+
+    blocks: tuple[Block, ...]
+
+    def __init__(self, parts: Mapping[str, tuple[Noise, int]]) -> None:
+        blocks, start = [], 0
+        for name, (noise, size) in parts.items():
+            blocks.append(Block(name, noise, slice(start, start + size)))
+            start += size
+        scales = {f"{key}_{block.name}": scale for block in blocks for key, scale in block.noise.scales.items()}
+        self._set(blocks=tuple(blocks), scales=FrozenMap(scales), is_gaussian=all(b.noise.is_gaussian for b in blocks))
+
+    def bind(self, readings: Readings, data: Array) -> Self:
+        if not readings.is_plain or readings.size != self.blocks[-1].rows.stop:
+            raise InputError("These data do not fit the joined data sets. Change the single problems, and join again.")
+        return self
+
+    def log_likelihood(self, data: Array, predicted: Array, values: Values) -> Array:
+        terms = [b.noise.log_likelihood(data[..., b.rows], predicted[..., b.rows], b.own(values)) for b in self.blocks]
+        return np.concatenate(terms, axis=-1)
+
+    def log_density(self, data: Array, predicted: Array, values: Values) -> Array:
+        terms = [b.noise.log_density(data[..., b.rows], predicted[..., b.rows], b.own(values)) for b in self.blocks]
+        return np.asarray(sum(terms))
+
+    def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        return np.concatenate([b.noise.simulate(predicted[..., b.rows], b.own(values), rng) for b in self.blocks], -1)
+
+    def error_bars(self, predicted: Array, values: Values) -> Array:
+        bars = np.empty(predicted.shape)
+        for block in self.blocks:
+            bars[..., block.rows] = block.noise.error_bars(predicted[..., block.rows], block.own(values))
+        return bars
+
+    def whitener(self, data: Array, values: Values) -> Whitener:
+        """The whitener with each block's scale in it."""
+        parts = [block.noise.weighting(data[block.rows]) for block in self.blocks]
+        return Blockwise(parts, [float(values.get(f"noise_std_{block.name}", 1.0)) for block in self.blocks])
+
+    def weighting(self, data: Array) -> Whitener:
+        # The data sets may have different units, so each whose level is unknown is weighed by its own size.
+        sizes = {}
+        for block in self.blocks:
+            known = block.noise.scales.get("noise_std", 1.0)
+            size = rms(block.noise.weighting(data[block.rows]).apply(data[block.rows]))
+            sizes[f"noise_std_{block.name}"] = known if isinstance(known, float) else 0.03 * size or 1.0
+        return self.whitener(data, sizes)
+
+    def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
+        block, key = next((b, key) for b in self.blocks for key in b.noise.scales if f"{key}_{b.name}" == name)
+        return block.noise.default_hyperprior(key, data[block.rows], residual[block.rows])
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{block.name}: {block.noise!r}" for block in self.blocks)

@@ -1,0 +1,13 @@
+"""Forward models."""
+
+from bayesinv.lazy import exports
+from bayesinv.operators.base import Operator
+from bayesinv.operators.convert import dot_test
+from bayesinv.operators.difference import Difference
+from bayesinv.operators.fredholm import Fredholm
+from bayesinv.operators.parametric import Parametric
+
+__all__ = ["Difference", "Fredholm", "Operator", "Parametric", "dot_test"]
+__getattr__ = exports(
+    __name__, {n: n.lower() for n in "Convolution Kronecker Radon Nonlinear Symbolic UMBridge".split()}
+)

@@ -1,0 +1,68 @@
+"""Plain differences between neighbouring cells."""
+
+import math
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayesinv.arrays import as_count, one_of
+from bayesinv.errors import InputError
+from bayesinv.grid import Grid, unit_grid
+from bayesinv.operators.base import Matrix
+
+BOUNDARIES = ("free", "zero", "reflect", "periodic")
+
+
+class Difference(Matrix):
+    """Differences of the given order (rows -1, 1 or 1, -2, 1, ...) along each axis in turn, not scaled by the step.
+
+    `grid` is a `Grid`, a shape or a count. With `boundary="free"` only differences inside the grid are taken. Beyond
+    the edge, `"zero"` takes `x` to be zero, `"reflect"` its mirror image, and `"periodic"` its other end.
+    For derivatives in the grid's units, use `priors.Smooth`.
+    """
+
+    grid: Grid
+    order: int
+    boundary: str
+
+    def __init__(self, grid: Grid | tuple[int, ...] | int, order: int = 1, boundary: str = "free") -> None:
+        if not isinstance(grid, Grid):
+            grid = unit_grid(tuple(as_count(n, "grid") for n in (grid if isinstance(grid, tuple | list) else [grid])))
+        self._set(grid=grid, order=as_count(order, "order"), boundary=one_of(boundary, "boundary", BOUNDARIES))
+        rows = sum(self._along(n).shape[0] * grid.size // n for n in grid.shape)
+        if not rows:
+            raise InputError(f"A grid of shape {grid.shape} has no differences of order {order}. Lower the order.")
+        self._set(shape=(rows, grid.size))
+
+    @cached_property
+    def matrix(self) -> Any:
+        shape = self.grid.shape
+        return sparse.vstack([along_axis(self._along(n), shape, axis) for axis, n in enumerate(shape)], format="csr")
+
+    def _along(self, n: int) -> Any:
+        matrix = sparse.eye_array(n, format="csr")
+        if self.boundary == "zero":
+            matrix = sparse.eye_array(n + 2 * self.order, n, k=-self.order, format="csr")
+        for step in range(self.order):
+            if self.boundary == "periodic":
+                matrix = matrix[np.roll(np.arange(n), -1)] - matrix
+            elif self.boundary == "reflect" and step % 2:  # the mirror makes the slope zero at both edges
+                matrix = (sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)).tocsr() @ matrix
+            else:
+                matrix = matrix[1:] - matrix[:-1]
+        return matrix
+
+    def __repr__(self) -> str:
+        return f"Difference({self.grid.shape}, order={self.order}, boundary={self.boundary!r})"
+
+
+def kron(factors: list[Any]) -> Any:
+    """The Kronecker product of sparse matrices."""
+    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))
+
+
+def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Any:
+    """The sparse matrix that applies `matrix` along one axis of a flattened array."""
+    return kron([sparse.eye_array(math.prod(shape[:axis])), matrix, sparse.eye_array(math.prod(shape[axis + 1 :]))])

@@ -1,0 +1,34 @@
+"""What all pictures share: colours that the colour-blind can tell apart, axes, and labels that stay text."""
+
+from typing import Any
+
+from bayesinv.grid import Axis
+
+# Okabe and Ito's palette
+POSTERIOR, TRUTH, DATA = "#0072B2", "#000000", "#555555"
+OTHERS = ("#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255")
+DASHES = ("--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)), (0, (2, 1)), "-")
+
+
+def text(label: object) -> str:
+    """A label that Matplotlib prints as it is: not as mathematics, and not hidden from a legend."""
+    plain = str(label).replace("$", r"\$")
+    return " " + plain if plain.startswith("_") else plain
+
+
+def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+    """`ax`, or the axes of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def along(ax: Any, axis: Axis) -> None:
+    """Make the horizontal axis that of a grid."""
+    ax.set_xlabel(text(axis.name))
+    if axis.is_log:
+        ax.set_xscale("log")
+    ax.margins(x=0)

@@ -1,0 +1,161 @@
+"""Gaussian priors that are given by a matrix: a covariance, a precision or a penalty."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from bayesinv import spread as spreads
+from bayesinv.arrays import EPS, Array, dense, rms
+from bayesinv.errors import InputError
+from bayesinv.grid import Grid, on_grid
+from bayesinv.immutable import FrozenMap
+from bayesinv.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root
+from bayesinv.operators.base import Matrix, Operator
+from bayesinv.operators.convert import as_operator
+from bayesinv.priors.base import STD_WIDTH, GaussianPrior
+from bayesinv.scales import Hyperprior, weak
+
+_DENSE_CHECK = 2000  # sparse matrices up to this size are checked through their eigenvalues
+
+
+class Gaussian(GaussianPrior):
+    """`x ~ N(mean, std² I)`, or with any covariance. With no argument the common `prior_std` is inferred.
+
+    `std` is a number, a distribution, or one value for each cell. `cov` may be singular: `x` then stays in its range.
+    `precision` may be a dense or sparse matrix, and singular: `x` is then flat along its null space.
+    `profile` holds standard deviations, or a covariance, that are right only up to the factor `std`.
+    """
+
+    given: spreads.Spread | None
+    spread: spreads.Spread
+
+    def __init__(
+        self, *, mean: Any = None, std: Any = None, precision: Any = None, cov: Any = None, profile: Any = None
+    ) -> None:
+        scale, given = spreads.read("prior", std, precision, cov, profile)
+        self._start(mean, FrozenMap({"prior_std": scale}))
+        self._set(given=given)
+
+    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+        spread = (self.given or spreads.Spread("std", np.ones(()), "std")).resolve(grid.size)
+        if spread.form == "std":
+            spread = replace(spread, values=on_grid(spread.values, grid, spread.name))
+        bound = super().bind(grid)._with(spread=spread)
+        if spread.form != "std":
+            bound._check()
+        return bound
+
+    def _check(self) -> None:
+        matrix = self.spread.values
+        if not sparse.issparse(matrix) or self.grid.size <= _DENSE_CHECK:
+            self.root()
+            return
+        slack = 1e3 * self.spread.precision * matrix.diagonal()
+        if (abs(matrix).sum(axis=1) > 2 * matrix.diagonal() + slack).any():  # else Gershgorin's theorem settles it
+            try:
+                Cholesky(matrix + sparse.diags_array(np.where(slack == 0, 1.0, slack)))
+            except np.linalg.LinAlgError as error:
+                raise _indefinite(self.spread, error) from None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.spread.form == "std"
+
+    @property
+    def penalty(self) -> Any:
+        return sparse.diags_array(1 / self.spread.values, format="csr") if self.is_diagonal else None
+
+    @cached_property
+    def _fixed_root(self) -> Root:
+        if self.is_diagonal:
+            return Root.proper(self.spread.values)
+        factor = _factor(self.spread)
+        if self.spread.form == "cov":
+            return Root.proper(factor)
+        root = penalty_root(factor.T)
+        return replace(root, accuracy=root.accuracy**2 / EPS)  # the factor came from the squared matrix
+
+    def _root(self, length: float | None) -> Root:
+        return self._fixed_root
+
+    def default_hyperprior(self, name: str, size: float) -> Hyperprior:
+        values = self.spread.values
+        return weak(size / rms(values if self.is_diagonal else np.sqrt(values.diagonal())), STD_WIDTH)
+
+    def __repr__(self) -> str:
+        return f"priors.Gaussian({spreads.summary(self.scales['prior_std'], self.given)})"
+
+
+class Penalty(GaussianPrior):
+    """The density `std^-rank(L) · exp(-‖L(x - mean)‖² / 2 std²)`, flat along the null space of `L`.
+
+    Its MAP estimate is Tikhonov's with this `L`. `std` or `precision` may also have one value for each row of `L`,
+    and `precision` may be a matrix. `.operator` is `L` as given.
+    """
+
+    operator: Operator
+    given: spreads.Spread | None
+
+    def __init__(self, L: Any, *, mean: Any = None, std: Any = None, precision: Any = None) -> None:
+        scale, given = spreads.read("prior", std, precision)
+        operator = as_operator(L, "L")
+        if operator.dtype.kind == "c":
+            raise InputError("L is complex. Stack its real and imaginary parts as rows.")
+        if given is not None:
+            given = given.resolve(operator.shape[0])
+            if given.form == "std" and given.values.size != operator.shape[0]:
+                raise InputError(f"{given.name} has shape {given.values.shape}, but L has {operator.shape[0]} rows.")
+        self._start(mean, FrozenMap({"prior_std": scale}))
+        self._set(operator=operator, given=given)
+
+    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+        if self.operator.shape[1] != grid.size:
+            raise InputError(
+                f"L has {self.operator.shape[1]} columns, but there are {grid.size} unknowns. "
+                "Give it one column for each, or transpose it."
+            )
+        return super().bind(grid)
+
+    def default_grid(self) -> Grid | None:
+        return self.operator.grid
+
+    @cached_property
+    def penalty(self) -> Any:
+        matrix = self.operator.matrix if isinstance(self.operator, Matrix) else self.operator.to_dense()
+        if self.given is None:
+            return matrix
+        if self.given.form == "std":
+            return sparse.diags_array(1 / self.given.values.reshape(-1)) @ matrix
+        return _factor(self.given).T @ matrix
+
+    @cached_property
+    def _fixed_root(self) -> Root:
+        return penalty_root(self.penalty)
+
+    def _root(self, length: float | None) -> Root:
+        return self._fixed_root
+
+    def default_hyperprior(self, name: str, size: float) -> Hyperprior:
+        # L says nothing of how smooth x is, so this spans rough x (L x about its row norm times size) to smooth.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, self.grid.size))
+        return weak(0.03 * size * (rms(self.operator.apply(signs)) or 1.0), 2 * STD_WIDTH)
+
+    def __repr__(self) -> str:
+        return f"priors.Penalty({self.operator!r}, {spreads.summary(self.scales['prior_std'], self.given)})"
+
+
+def _factor(spread: spreads.Spread) -> Array:
+    try:
+        return semidefinite_root(dense(spread.values), spread.precision)
+    except np.linalg.LinAlgError as error:
+        raise _indefinite(spread, error) from None
+
+
+def _indefinite(spread: spreads.Spread, error: Exception) -> InputError:
+    return InputError(
+        f"{spread.name} is indefinite, and must be positive semidefinite: {error}. That is more than rounding "
+        "explains. Check its entries, or build it as M @ M.T."
+    )

@@ -1,0 +1,296 @@
+"""`Problem`: the one door through which every input passes, and is checked."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayesinv import readings as reading
+from bayesinv.arrays import Array, as_array, frozen, one_of, rms
+from bayesinv.errors import InputError
+from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
+from bayesinv.immutable import FrozenMap, Immutable
+from bayesinv.noise.base import Noise
+from bayesinv.noise.blocks import Blocks
+from bayesinv.noise.gaussian import Gaussian
+from bayesinv.noise.whitener import Deflated, Whitener
+from bayesinv.operators.base import NonlinearOperator, Operator
+from bayesinv.operators.combine import measured
+from bayesinv.operators.convert import as_operator
+from bayesinv.operators.parametric import Parametric
+from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.matern import Matern
+from bayesinv.scales import Hyperprior, Scale, Values
+
+Forward: TypeAlias = Operator | NonlinearOperator | Parametric
+
+
+class Problem(Immutable):
+    """Measurements `data = forward(x) + noise`, and what is known of `x` beforehand.
+
+    Parameters
+    ----------
+    forward : an array, a sparse matrix, a SciPy or PyLops operator, or one of `operators`.
+    data : one data set: flat, a column, or shaped like the operator's output. Masked readings are left out.
+    noise : one of `noise`. By default white and Gaussian, of unknown level.
+    prior : one of `priors`. By default a Matérn field of unknown scale and length.
+    grid : the cells of `x`. By default the operator's, else equal cells on [0, 1].
+    truth : the true `x` of a simulation, for comparisons.
+    derived : functions of one `x`, by name, to report. One may also take, by name, the operator's parameters.
+    extras : patterns in the data, by name, whose coefficients are unknown and flat, as `{"baseline": 1}`.
+    at : the place of each reading, for plots. By default the operator's.
+    labels : what plots call `"x"`, `"data"` and `"at"`.
+
+    Once made, `.data` is flat and real, and a linear `.forward` gives just those readings: masked ones are gone, and
+    complex ones appear as all real parts and then all imaginary parts. `.stated` holds the other arguments as
+    they were before that.
+    """
+
+    forward: Any
+    data: Array
+    noise: Noise
+    prior: Prior
+    grid: Grid
+    truth: Array | None
+    derived: Mapping[str, Callable[..., Any]]
+    extras: Mapping[str, Array]
+    at: Array | None
+    labels: Mapping[str, str]
+    readings: reading.Readings
+    stated: Mapping[str, Any]
+
+    def __init__(
+        self,
+        forward: Any,
+        data: Any,
+        *,
+        noise: Noise | None = None,
+        prior: Prior | None = None,
+        grid: Grid | None = None,
+        truth: Any = None,
+        derived: Mapping[str, Callable[..., Any]] | None = None,
+        extras: Mapping[str, Any] | None = None,
+        at: Any = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        model: Forward = forward if isinstance(forward, NonlinearOperator | Parametric) else as_operator(forward)
+        noise = _kind(Gaussian() if noise is None else noise, Noise, "noise", "noise.Gaussian(std=0.1)")
+        prior = _kind(Matern() if prior is None else prior, Prior, "prior", "priors.Matern()")
+        readings, values = reading.read(data, model.output_shape)
+        cells = _choose_grid(model, grid, prior)
+        patterns = {name: _pattern(name, value, readings) for name, value in _named(extras, "extras").items()}
+        places = model.at if at is None else as_array(at, "at")
+        if places is not None and places.shape[:1] != (readings.outputs,):
+            raise InputError(
+                f"at has shape {places.shape}. Give one place for each of the {readings.outputs} readings."
+            )
+        given_labels = {one_of(k, "label", ("x", "data", "at")): str(v) for k, v in _named(labels, "labels").items()}
+        self._set(
+            forward=measured(model, readings) if isinstance(model, Operator) else model,
+            data=values,
+            readings=readings,
+            grid=cells,
+            noise=noise.bind(readings, values),
+            prior=prior.bind(
+                cells, getattr(model.typical if isinstance(model, Parametric) else model, "boundary", None)
+            ),
+            truth=None if truth is None else on_grid(as_array(truth, "truth"), cells, "truth").reshape(cells.shape),
+            derived=FrozenMap(_named(derived, "derived")),
+            extras=FrozenMap({name: frozen(readings.take(pattern)) for name, pattern in patterns.items()}),
+            at=None if places is None else frozen(places[readings.source]),
+            labels=FrozenMap(given_labels),
+        )
+        stated = {"forward": model, "noise": noise, "prior": prior, "grid": grid, "extras": FrozenMap(patterns)}
+        stated |= {"truth": self.truth, "derived": self.derived, "labels": self.labels}
+        self._set(stated=FrozenMap(stated | {"at": None if at is None else places}))
+        self._check()
+
+    def _check(self) -> None:
+        parameters = self.forward.scales if isinstance(self.forward, Parametric) else {}
+        names = ["x", "chain", "draw", *self.noise.scales, *self.prior.scales, *parameters, *self.extras, *self.derived]
+        for name in names:
+            if names.count(name) > 1 or not name or "/" in name:
+                raise InputError(
+                    f"The name {name!r} is taken, empty or holds a '/', so no result can use it. Rename it."
+                )
+        for name, function in self.derived.items():
+            if not callable(function):
+                raise InputError(f"derived[{name!r}] must be a function of x; got {type(function).__name__}.")
+        if isinstance(self.forward, NonlinearOperator):
+            self.forward.verify(np.array(self.prior.center), self.readings.outputs)
+        elif isinstance(self.forward, Parametric):
+            measured(self.forward.typical, self.readings)
+        if self.extras:
+            self.weighting()
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some arguments changed. Default hyperpriors follow the new data."""
+        for name in changes:
+            one_of(name, "argument", ["data", *self.stated])
+        data = self.data
+        if "data" in changes and (self.readings.is_plain or np.shape(changes["data"]) != data.shape):
+            return Problem(**(dict(self.stated) | changes))
+        if "data" in changes:  # as many values as .data has: they replace the readings that are in use
+            data = as_array(changes["data"], "data")
+        outputs: Any = self.readings.put(data, np.nan)
+        if self.readings.rows is not None:
+            outputs = np.ma.masked_invalid(outputs)
+        return Problem(**(dict(self.stated) | changes | {"data": outputs}))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the data are linear in `x`, given the operator's parameters."""
+        return not isinstance(self.forward, NonlinearOperator)
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        return self.is_linear and self.noise.is_gaussian and isinstance(self.prior, GaussianPrior)
+
+    @property
+    def _scales(self) -> dict[str, Scale]:
+        parameters = self.forward.scales if isinstance(self.forward, Parametric) else {}
+        return {**self.noise.scales, **self.prior.scales, **parameters}
+
+    @property
+    def known(self) -> dict[str, float]:
+        """The scales and parameters that are fixed. A scale that multiplies error bars or a matrix is 1."""
+        return {name: scale for name, scale in self._scales.items() if isinstance(scale, float)}
+
+    @cached_property
+    def unknowns(self) -> Mapping[str, Hyperprior]:
+        """The hyperprior of each unknown scale and parameter, the defaults included."""
+        found = {name: scale for name, scale in self._scales.items() if not isinstance(scale, float)}
+        missing = [name for name, scale in found.items() if scale is None]
+        if missing:
+            residual = self.data - self.predict(self.prior.center)
+            size = self._size_of_x(residual) if set(missing) - {"prior_length", *self.noise.scales} else np.nan
+            for name in missing:
+                if name in self.noise.scales:
+                    found[name] = self.noise.default_hyperprior(name, self.data, residual)
+                else:
+                    found[name] = self.prior.default_hyperprior(name, size)
+        return FrozenMap({name: scale for name, scale in found.items() if scale is not None})
+
+    def _size_of_x(self, residual: Array) -> float:
+        """How large `x - center` must be to make data of this size, along the direction of steepest descent."""
+        operator, weights, cells = self.operator(), self.weighting(), self.grid.weights.reshape(-1)
+        misfit = weights.apply(residual)
+        level = max(rms(misfit), self.known.get("noise_std", 0.0)) or rms(weights.apply(self.data))
+        for probe in (misfit, np.ones(len(misfit)), np.random.default_rng(0).standard_normal(len(misfit))):
+            direction = operator.adjoint(weights.adjoint(probe / (rms(probe) or 1.0))) / cells
+            if level and (size := rms(direction * np.sqrt(cells / cells.mean()))):
+                return level / rms(weights.apply(operator.apply(direction / size)))
+        raise InputError(
+            "The data are all zero, or the operator is, so they give no scale for the unknown prior_std. "
+            "State the prior's std, or give it a distribution."
+        )
+
+    def operator(self, values: Values | None = None, x: Array | None = None) -> Operator:
+        """The real linear map to the readings: at the parameters in `values` (by default their medians), or for a
+        nonlinear model its Jacobian at the flat `x` (by default the prior's centre).
+        """
+        if isinstance(self.forward, Operator):
+            return self.forward
+        if isinstance(self.forward, Parametric):
+            return measured(self.forward.typical if values is None else self.forward.operator(values), self.readings)
+        return measured(self.forward.linearize(np.array(self.prior.center) if x is None else x), self.readings)
+
+    def predict(self, x: Array, values: Values | None = None) -> Array:
+        """The noise-free readings for flat `x`, along the last axis. Extra terms count if `values` has them."""
+        if isinstance(self.forward, NonlinearOperator):
+            outputs = np.array([self.forward.apply(row) for row in x.reshape(-1, self.grid.size)])
+            predicted = self.readings.take(outputs).reshape(*x.shape[:-1], -1)
+        else:
+            predicted = self.operator(values).apply(x)
+        for name, pattern in self.extras.items():
+            if values is not None and name in values:
+                predicted = predicted + values[name] * pattern
+        return predicted
+
+    def weighting(self, values: Values | None = None) -> Whitener:
+        """The whitener `W`, with the extra terms integrated out: `W (data - A x) ~ N(0, noise_std² I)`.
+
+        Joined data sets have no common `noise_std`: theirs, from `values`, are inside `W`. Without `values`, and for
+        noise that is not Gaussian, `W` only makes the errors about equal.
+        """
+        if isinstance(self.noise, Blocks) and values is not None:
+            whitener = self.noise.whitener(self.data, values)
+        else:
+            whitener = self.noise.weighting(self.data)
+        return Deflated(whitener, np.array(list(self.extras.values()))) if self.extras else whitener
+
+    def with_data(self, data: Array) -> "Problem":
+        """The same model, its default hyperpriors held as they are, for other flat, real readings."""
+        return self._with(data=as_array(data, "data").reshape(self.data.shape), unknowns=self.unknowns, truth=None)
+
+    def subset(self, keep: Array) -> "Problem":
+        """The problem with only those of the operator's outputs, now in use, at which the flat `keep` is true."""
+        outputs = self.readings.put(self.data, np.nan)
+        return Problem(**self.stated, data=np.ma.masked_array(outputs, np.isnan(outputs) | ~keep))
+
+    def derive(self, name: str, x: Array, values: Values) -> Any:
+        """One derived quantity of one flat `x`."""
+        named = {key: values[key] for key in self._derived_arguments[name]}
+        return self.derived[name](np.array(x).reshape(self.grid.shape), **named)
+
+    @cached_property
+    def _derived_arguments(self) -> dict[str, list[str]]:
+        def arguments(function: Callable[..., Any]) -> list[str]:
+            try:
+                return list(inspect.signature(function).parameters)[1:]
+            except (TypeError, ValueError):  # some built-in functions have no signature
+                return []
+
+        offered = {*self._scales, *self.extras}
+        return {name: [a for a in arguments(function) if a in offered] for name, function in self.derived.items()}
+
+    def __repr__(self) -> str:
+        rows = {"forward": self.stated["forward"], "grid": self.grid, "noise": self.noise, "prior": self.prior}
+        lines = [f"  {name:<8} {value!r}" for name, value in rows.items()]
+        lines += [f"  {k:<8} {', '.join(v)}" for k, v in {"extras": self.extras, "derived": self.derived}.items() if v]
+        truth = "" if self.truth is None else ", truth known"
+        return "\n".join([f"Problem: {len(self.data)} readings, {self.grid.size} unknowns{truth}", *lines])
+
+
+def as_problem(value: Any) -> Problem:
+    """`value`, if it is a problem."""
+    return _kind(value, Problem, "problem", "Problem(forward, data)")  # type: ignore[no-any-return]
+
+
+def _kind(value: Any, kind: type, name: str, example: str) -> Any:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}, not called" if isinstance(value, type) else repr(value)[:60]
+        raise InputError(f"{name} must be an object such as {example}; got {found}.")
+    return value
+
+
+def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
+    if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
+        raise InputError(f"{name} must be a dictionary whose keys are names; got {type(value).__name__}.")
+    return dict(value or {})
+
+
+def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
+    if isinstance(model, NonlinearOperator):
+        size = model.grid.size
+    else:
+        size = model.shape[1]
+    chosen = as_grid(grid) if grid is not None else model.grid or prior.default_grid() or unit_grid((size,))
+    if grid is None and chosen.size != size:  # the prior's own check names the mismatch better
+        return unit_grid((size,))
+    if chosen.size != size:
+        raise InputError(f"The grid has {chosen.size} cells, but the operator takes {size} unknowns. Make them agree.")
+    if model.grid is not None and model.grid.ndim > 1 and chosen.shape != model.grid.shape:
+        raise InputError(
+            f"The grid has shape {chosen.shape}, but the operator's has {model.grid.shape}. Use that shape."
+        )
+    return chosen
+
+
+def _pattern(name: str, value: Any, readings: reading.Readings) -> Array:
+    pattern = as_array(value, f"extras[{name!r}]", allow_complex=readings.is_complex)
+    if pattern.ndim and not readings.fits(pattern.shape):
+        raise InputError(f"extras[{name!r}] has shape {pattern.shape}. Give a number, or one value for each reading.")
+    return np.broadcast_to(pattern.reshape(-1), (readings.outputs,))

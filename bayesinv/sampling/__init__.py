@@ -1,0 +1,1 @@
+"""The choice of engine, the samplers, and their results."""

@@ -64,12 +64,11 @@ def _with_attrs(dataset: Any, convert: Any) -> Any:
     return result
 
 
-def write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Path, mode: str) -> None:
-    """Write datasets as groups of `file`, which `mode` "w" creates and "a" adds to."""
+def _write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Path) -> None:
     import xarray
 
     root = _encode({**attrs, _FORMAT_KEY: FORMAT, _WRITER_KEY: _versions()})
-    xarray.Dataset(attrs=root).to_netcdf(file, mode=mode, engine="h5netcdf")
+    xarray.Dataset(attrs=root).to_netcdf(file, engine="h5netcdf")
     for name, dataset in groups.items():
         for label in (*dataset.variables, *dataset.dims):
             if not isinstance(label, str) or "/" in label or label in ("", "."):
@@ -91,7 +90,7 @@ def save(idata: Any, path: PathLike, *, overwrite: bool = False) -> None:
     if not hasattr(idata, "groups"):
         raise InputError(f"save takes the result of sample, and then a path; got {type(idata).__name__} first.")
     with atomic_write(path, overwrite=overwrite) as draft:
-        write_groups(to_groups(idata), idata.attrs, draft, "w")
+        _write_groups(to_groups(idata), idata.attrs, draft)
 
 
 def _check_format(attrs: Mapping[str, Any], file: Path) -> None:

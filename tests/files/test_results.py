@@ -12,7 +12,6 @@ from bayesinv.adapters.arviz import from_groups, to_groups
 from bayesinv.errors import InputError, TooLargeError
 from bayesinv.files import load, save
 from bayesinv.files.atomic import atomic_write
-from bayesinv.files.stream import stream_draws
 
 X = np.arange(2 * 5 * 3 * 2.0).reshape(2, 5, 3, 2) ** 2
 ATTRS = {"engine": "closed form", "exact": True, "tolerance": None, "seed": 2**100, "settings": {"draws": 5}, "n": 3}
@@ -114,21 +113,3 @@ def test_a_result_larger_than_memory_loads_lazily(tmp_path, monkeypatch):
     x = load(tmp_path / "r.nc", lazy=True).posterior["x"]
     assert not x.variable._in_memory
     np.testing.assert_array_equal(x[1, 2], X[1, 2])
-
-
-@pytest.mark.parametrize("kept", [5, 3])
-def test_streamed_draws_equal_saved_ones(tmp_path, kept):
-    groups = to_groups(result())
-    groups["posterior"] = groups["posterior"].isel(draw=slice(kept))
-    with stream_draws(tmp_path / "r.nc", chains=2, draws=5, shape=(3, 2), dims=("time", "depth")) as writer:
-        for chain, start, stop in [(1, 0, 2), (0, 0, 5), (1, 2, kept)]:
-            writer.append(chain, X[chain, start:stop].reshape(-1, 6))
-        assert not (tmp_path / "r.nc").exists()
-        writer.finish(from_groups(groups | {"posterior": groups["posterior"].drop_vars("x")}))
-    assert_same(load(tmp_path / "r.nc", lazy=True), from_groups(groups))
-
-
-def test_a_stream_that_would_fill_the_disk_is_refused(tmp_path):
-    stream = stream_draws(tmp_path / "r.nc", chains=4, draws=10**10, shape=(1024, 1024), dims=("a", "b"))
-    with pytest.raises(TooLargeError, match="336 PB"), stream:
-        pass

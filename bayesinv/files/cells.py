@@ -19,12 +19,12 @@ _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-])")
 _MISSING = re.compile(r"[+-]?nan|na|n/a|#n/a|null|none|-{1,2}|\?|\.", re.IGNORECASE)
 _SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
 # Dates, times and units such as 1/cm begin with a digit too, and are words.
-_DAMAGED = re.compile(rf"(?!\d+(?:[/:]|-\w+-|\.\d\d?\.\d{{4}}))[<>~≈$€£'=\"+\-. ]*\d|\*+$|{_SHEET_ERROR}")
+_DAMAGED = re.compile(rf"(?!\d+(?:[/:]|-\w+-|\.\d\d?\.(?:19|20)\d\d\b))[<>~≈$€£'=\"+\-. ]*\d|\*+$|{_SHEET_ERROR}")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?:[.,]\d+)?")
 
 COMMENT = re.compile(rf"\s*\"?(?!{_SHEET_ERROR})(?:[#%!]+|//)")
 _REMARK = re.compile(rf"(?<=[\d.,;\s])(?!{_SHEET_ERROR})(?:#|(?<=\s)(?:!|//|% ))")
-_RULER = re.compile(r"[-=_*+|:\s]*")
+_RULER = re.compile(r"[-=_+|:,;\s]*|\s*\*{20,}\s*")
 # Fixed-width output leaves no space before a minus sign: 1.0E+00-2.0E+00.
 _RUN_TOGETHER = re.compile(r"(?<=[EeDd][+-]\d\d)(?=-\d?\.)")
 _WORD = re.compile(r'"[^"]*"|\S+')
@@ -73,7 +73,7 @@ class Dialect:
         if COMMENT.match(line) or (self.separator != ";" and line.lstrip().startswith(";")):
             return ""
         shape = "".join(map(kind, self.cells(line)))
-        is_ruler = set(shape) - set("me") and _RULER.fullmatch(line)
+        is_ruler = shape != "m" and _RULER.fullmatch(line)
         return shape if shape.strip("e") and not is_ruler else ""
 
     def shapes(self, lines: list[str]) -> list[str]:
@@ -142,6 +142,8 @@ def detect(lines: list[str], decimal: str | None, thousands: str | None) -> Dial
     options = [
         Dialect(s, thousands) for s in SEPARATORS if s == " " or (s in text and not (s == "," and comma_is_taken))
     ]
+    if any(" " in cell and GROUPED.fullmatch(cell) for line in sample if "\t" in line for cell in line.split("\t")):
+        return Dialect("\t", thousands)  # White space would cut 1 234 in two without a word.
     merits = [_merit(option, sample) for option in options]
     # Tabs and white space often cut the rows alike. Text in the header must not decide between them.
     best = max(total for total, _ in merits)

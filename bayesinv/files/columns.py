@@ -12,7 +12,7 @@ from bayesinv.files.layout import Sheet, Table
 
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?\s*")
-_MEND = "Correct the line, put # before it, or choose the rows with lines=(first, last)."
+MEND = "Correct the line, put # before it, or choose the rows with lines=(first, last)."
 
 
 def quote(text: str) -> str:
@@ -27,19 +27,18 @@ def _check_widths(sheet: Sheet, table: Table, shapes: Counter[str]) -> int:
     needed = width
     if len(table.header.names) >= width and sheet.dialect.separator != " ":
         needed = max(shape.rfind("n") + 1 for shape in shapes)
+        last_named = max(j + 1 for j, name in enumerate(table.header.names) if name)
+        width = max(width, min(last_named, len(table.shape)))
     if min(map(len, shapes)) >= needed:
         return width
-    usual = len(table.shape.rstrip("e"))
-    row = next(
-        i
-        for i in table.rows
-        if not len(sheet.shapes[i].rstrip("e")) <= usual <= len(sheet.shapes[i])
-        or (len(sheet.shapes[i]) < needed <= len(table.shape))
-    )
+    # Blame the rarer kind of row: the short ones or the long ones.
+    short = [i for i in table.rows if len(sheet.shapes[i]) < needed]
+    long = [i for i in table.rows if len(sheet.shapes[i].rstrip("e")) >= needed]
+    row, other = (short[0], long[0]) if 2 * len(short) <= len(table.rows) else (long[0], short[0])
+    found, usual = (len(sheet.shapes[i].rstrip("e")) for i in (row, other))
     hint = ' If commas are decimal marks here, pass decimal=",".' if sheet.dialect.separator == "," else ""
     raise InputError(
-        f"line {row + 1} has {len(sheet.shapes[row].rstrip('e'))} cells where the table has "
-        f"{usual if usual != len(sheet.shapes[row].rstrip('e')) else needed}: {quote(sheet.lines[row])}. {_MEND}{hint}"
+        f"line {row + 1} has {found} cells where line {other + 1} has {usual}: {quote(sheet.lines[row])}. {MEND}{hint}"
     )
 
 
@@ -56,7 +55,7 @@ def _is_number_column(sheet: Sheet, table: Table, shapes: Counter[str], j: int, 
     if grouped := GROUPED.fullmatch(cell):
         raise InputError(f"line {row + 1} has {quote(cell)}. If that groups digits, pass thousands={grouped[1]!r}.")
     if kinds["n"] and kinds["n"] + kinds["d"] >= kinds["w"]:
-        raise InputError(f"line {row + 1} has {quote(cell)} where column {j + 1} holds numbers. {_MEND}")
+        raise InputError(f"line {row + 1} has {quote(cell)} where column {j + 1} holds numbers. {MEND}")
     return False
 
 
@@ -91,7 +90,9 @@ def _check_decimal(sheet: Sheet, table: Table, columns: list[list[str]], decimal
 
 def check_commas_separate(sheet: Sheet, table: Table) -> None:
     """Lines like 1,5 with no names above them are as likely one column as two."""
-    if sheet.dialect.separator != "," or table.header.names:
+    # A comma and a space in the line above may be those of a sentence.
+    named = table.header.line is not None and ", " not in sheet.lines[table.header.line]
+    if sheet.dialect.separator != "," or named:
         return
     if all(_ONE_NUMBER.fullmatch(sheet.lines[i]) for i in table.rows):
         raise InputError(

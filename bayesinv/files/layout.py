@@ -26,21 +26,24 @@ def is_numeric(shape: str) -> bool:
     return "w" not in shape and "d" not in shape
 
 
+def same_width(shape: str, other: str) -> bool:
+    """Whether two rows have the same cells, but for empty ones at the end."""
+    return len(shape.rstrip("e")) <= len(other) and len(other.rstrip("e")) <= len(shape)
+
+
 def _could_be_row(shape: str, core: str) -> bool:
     if is_numeric(shape):
         return "n" in shape or len(shape) >= len(core.rstrip("e"))
     under_numbers = [cell for cell, typical in zip(shape, core, strict=False) if typical == "n"]
     if "w" not in shape:
         return "n" in shape or len(core) == 1
-    if not under_numbers or under_numbers[0] == "w":
+    # A word where a row has its first number marks a name, a setting or a total.
+    if not under_numbers or (under_numbers[0] == "w" and core.lstrip("e")[0] == "n"):
         return False
-    same_width = len(core.rstrip("e")) <= len(shape) <= len(core) or len(shape.rstrip("e")) == len(core.rstrip("e"))
     numbers = under_numbers.count("n")
-    return (
-        numbers == core.count("n") > 1
-        or (same_width and under_numbers[0] in "nm" and numbers > 0)
-        or (same_width and 2 * numbers >= core.count("n"))
-    )
+    if numbers == core.count("n") > 1:
+        return True
+    return same_width(shape, core) and numbers > 0 and (under_numbers[0] != "w" or 2 * numbers >= core.count("n"))
 
 
 class Sheet:
@@ -76,10 +79,16 @@ class Sheet:
     def _continues(self, run: list[int], core: str, before: int, after: int) -> bool:
         """Whether `run` belongs to the table next to it; the lines `before` and `after` are where they meet."""
         shape = self.shapes[run[0]]
+        if self.dialect.separator != " " and "n" not in shape[len(core) :]:
+            shape = shape[: len(core)]  # A note in the margin.
         if not _could_be_row(shape, core) or self._new_header(before, after):
             return False
-        other_width = len(shape) < len(core.rstrip("e")) or len(shape.rstrip("e")) > len(core)
-        return not (other_width and after - before > 1 and (len(run) > 1 or not is_numeric(shape)))
+        return same_width(shape, core) or after - before == 1 or (len(run) == 1 and is_numeric(shape))
+
+    def _is_labelled_data(self, shape: str, n_rows: int) -> bool:
+        """Whether lines with words and numbers look like rows, and not like a title, settings or sentences."""
+        numbers = shape.count("n")
+        return n_rows > 1 and numbers > 1 and (self.dialect.separator != " " or numbers >= shape.count("w"))
 
     def is_size_line(self, row: int, n_rows: int) -> bool:
         """Whether a line holds only whole numbers, one of which is the count of rows."""
@@ -90,9 +99,9 @@ class Sheet:
         """Every table, in the order of the file."""
         runs = list(self._runs())
         shapes = [self.shapes[run[0]] for run in runs]
-        # One number beside words is usually a setting, so such lines get the last turn.
         size = [len(run) * shape.count("n") for run, shape in zip(runs, shapes, strict=True)]
-        rank = [(is_numeric(shape) or shape.count("n") > 1, n) for shape, n in zip(shapes, size, strict=True)]
+        likely = [is_numeric(s) or self._is_labelled_data(s, len(run)) for run, s in zip(runs, shapes, strict=True)]
+        rank = list(zip(likely, size, strict=True))
         free = [True] * len(runs)
         found = []
         for core in sorted((i for i in range(len(runs)) if size[i]), key=rank.__getitem__, reverse=True):
@@ -124,7 +133,11 @@ class Sheet:
                 continue
             header = read_header(self.lines, rows[0], floor, self.dialect, shape)
             named = bool(header.names) and (len(rows) > 1 or self.dialect.separator != " ")
-            if is_numeric(shape) or named or (numbers > 1 and len(rows) > 1 and len(rows) * numbers > largest):
+            if (
+                "w" not in shape
+                or named
+                or (self._is_labelled_data(shape, len(rows)) and len(rows) * numbers > largest)
+            ):
                 tables.append(Table(rows, shape, header))
                 floor = rows[-1] + 1
         return tables

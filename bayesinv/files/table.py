@@ -1,20 +1,18 @@
-"""`read_table`: choosing one table in a measurement file, and accounting for every other line with numbers."""
+"""`read_table`: choosing one table in a measurement file."""
 
-import re
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 from bayesinv.arrays import as_count, one_of
 from bayesinv.errors import InputError, warn
-from bayesinv.files.cells import Dialect, detect, only_numbers
+from bayesinv.files.cells import Dialect, detect
 from bayesinv.files.columns import check_commas_separate, quote, read_columns
-from bayesinv.files.layout import Sheet, Table, is_numeric
+from bayesinv.files.doubts import doubts_about
+from bayesinv.files.layout import Sheet, Table
 from bayesinv.files.source import PathLike, existing_file, read_sheets
 
 if TYPE_CHECKING:
     import pandas
-
-_SETTING_OR_TOTAL = re.compile(r"[^\d]*[:=]|\W*(?:total|sum|mean|average|count|std)\b", re.IGNORECASE)
 
 
 def _without_preamble(sheet: Sheet, tables: list[Table]) -> list[Table]:
@@ -52,39 +50,6 @@ def _choose(found: list[tuple[Sheet, Table]], choice: int | str | None) -> tuple
         return matches[0]
     listing = "".join(_describe(i, *item) for i, item in enumerate(found[:12])) + "\n  ..." * (len(found) > 12)
     raise InputError(f"{fact}. Choose one with table=, or join two by putting # before the text between them.{listing}")
-
-
-def _doubts(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
-    """Lines that were not read as rows, and might be. Those that surely are rows raise an error."""
-    taken = {row for other in tables for row in other.rows}
-    first, last = table.rows[0], table.rows[-1]
-    for i, shape in enumerate(sheet.shapes):
-        if shape and i not in taken and not is_numeric(shape) and only_numbers(sheet.lines[i]):
-            raise InputError(
-                f"line {i + 1}, {quote(sheet.lines[i])}, has only numbers, and is not separated as the table is. "
-                "Correct it, put # before it, or choose the rows with lines=(first, last)."
-            )
-    doubts = []
-    for side in (range(first - 1, -1, -1), range(last + 1, len(sheet.lines))):
-        i = next((i for i in side if sheet.shapes[i]), None)
-        if i is None or i in taken or _SETTING_OR_TOTAL.match(sheet.lines[i]):
-            continue
-        shape = sheet.shapes[i]
-        numbers = sum(a in "nd" and b == "n" for a, b in zip(shape, table.shape, strict=False))
-        if len(shape.rstrip("e")) == len(table.shape.rstrip("e")) and 2 * numbers >= table.shape.count("n"):
-            doubts.append(
-                f"line {i + 1}, {quote(sheet.lines[i])}, was taken for a {'header' if i < first else 'footer'}. "
-                "If it is a row, correct it; if not, put # before it or leave it out with lines=(first, last)."
-            )
-    counting = [str(j) for j in range(table.shape.count("n"))]
-    if len(counting) > 1 and len(table.rows) > 1 and not table.header.names:
-        top, second = ([cell for cell in sheet.cells(row) if cell] for row in table.rows[:2])
-        if top in (counting, counting[:-1]) and not all(cell.lstrip("+-").isdigit() for cell in second):
-            doubts.append(
-                f"line {first + 1}, {quote(sheet.lines[first])}, was taken for a row. If it only numbers the "
-                f"columns, pass lines=({first + 2}, None)."
-            )
-    return doubts
 
 
 def _frame(sheet: Sheet, table: Table, columns: dict[int, Any]) -> "pandas.DataFrame":
@@ -166,7 +131,7 @@ def read_table(
         if separator is None and decimal is None:
             check_commas_separate(sheet, chosen)
         frame = _frame(sheet, chosen, read_columns(sheet, chosen, decimal))
-        doubts = _doubts(sheet, chosen, found[sheet])
+        doubts = doubts_about(sheet, chosen, found[sheet])
     except InputError as error:
         raise InputError(f"In {file}, {error}") from None
     for doubt in doubts:

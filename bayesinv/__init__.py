@@ -2,6 +2,7 @@
 
 from bayesinv import errors, noise, operators, priors
 from bayesinv.estimate import Estimate
+from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
 from bayesinv.joining import joint
 from bayesinv.lazy import exports
@@ -16,16 +17,19 @@ __all__ = [
     "Problem",
     "errors",
     "joint",
+    "load",
     "map_estimate",
     "noise",
     "operators",
     "posterior",
     "priors",
+    "read_table",
     "sample",
+    "save",
 ]
 __getattr__ = exports(
     __name__,
     dict.fromkeys(["bridge", "gallery", "plot", "regularize", "subspace", "assess"], "")
     | {"to_pymc": "bridge", "batch": "exact.batch", "compare": "assess.compare", "check": "assess.check"}
-    | {"calibrate": "assess.calibrate", "read_table": "files", "save": "files.results", "load": "files.results"},
+    | {"calibrate": "assess.calibrate"},
 )

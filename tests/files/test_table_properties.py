@@ -60,7 +60,7 @@ def read_or_ask(path):
 @seeded
 @given(saved_tables(), st.sampled_from(ENCODINGS), st.sampled_from(["\n", "\r\n", "\r"]))
 def test_the_numbers_do_not_depend_on_how_they_were_saved(path, table, encoding, newline):
-    numbers, lines, rows, separator = table
+    numbers, lines, rows, _ = table
     path.write_bytes(newline.join(lines).encode(encoding))
     frame = read_or_ask(path)
     if frame is None:

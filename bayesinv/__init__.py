@@ -1,6 +1,6 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
-from bayesinv import errors, noise, operators, priors
+from bayesinv import errors, gallery, noise, operators, priors, regularize
 from bayesinv.estimate import Estimate
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
@@ -16,6 +16,7 @@ __all__ = [
     "Grid",
     "Problem",
     "errors",
+    "gallery",
     "joint",
     "load",
     "map_estimate",
@@ -24,12 +25,13 @@ __all__ = [
     "posterior",
     "priors",
     "read_table",
+    "regularize",
     "sample",
     "save",
 ]
 __getattr__ = exports(
     __name__,
-    dict.fromkeys(["bridge", "gallery", "plot", "regularize", "subspace", "assess"], "")
+    dict.fromkeys(["bridge", "plot", "subspace", "assess"], "")
     | {"to_pymc": "bridge", "batch": "exact.batch", "compare": "assess.compare", "check": "assess.check"}
     | {"calibrate": "assess.calibrate"},
 )

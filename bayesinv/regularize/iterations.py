@@ -1,0 +1,251 @@
+"""Methods that regularize by stopping an iteration early. They need only products with the operator.
+
+`k` is a count of steps, a rule's name or a rule. Left as None, it is chosen by the discrepancy principle if the noise
+is known, and else by GCV. The discrepancy principle stops the iteration; other rules run it to `max_steps` (by default
+100, and 1,000 for Landweber's) and look back. `x0` is the start. With a `preconditioner` `M` (a matrix, an operator,
+or `"prior"`), the iteration runs on `A M`, and `x = x0 + M z`. Where a Krylov space is exhausted, the iteration ends
+with its final solution, and `.parameter` is the number of steps taken.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayesinv import memory
+from bayesinv.arrays import Array, as_count, as_number, dense, frozen
+from bayesinv.errors import InputError
+from bayesinv.linalg.krylov import arnoldi, golub_kahan, minimal_residual
+from bayesinv.operators.base import Matrix, Operator
+from bayesinv.problem import Problem
+from bayesinv.regularize.family import Family
+from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
+from bayesinv.regularize.results import IterativeEstimate, Path, finish
+from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, decide, read
+from bayesinv.regularize.system import System
+
+Run: TypeAlias = Callable[[Preconditioned, int, float], tuple[Array | None, Array, Array]]
+"""Takes up to so many steps, or until the misfit is the target. Returns what `minimal_residual` does."""
+
+KACZMARZ_BLOCK = 128
+
+
+class Iterates(Family):
+    discrete = True
+
+    def __init__(self, system: System, run: Run, steps: int, target: float, M: Any, null: Array | None) -> None:
+        self.system, self.run, self.M, self.null = system, run, M, null
+        self.space = Preconditioned(system, M, null)
+        memory.require(8 * steps * self.space.shape[1], f"A path of {steps} iterates", "Take fewer steps.")
+        coefficients, basis, misfits = run(self.space, steps, target)
+        self.path = Path(frozen(np.sqrt(misfits)), coefficients, basis, self.space)
+        self.misfits = np.append(self.space.b @ self.space.b, misfits)
+        self.candidates, self.capped = np.arange(1, len(misfits) + 1), len(misfits) == steps
+
+    def solution(self, parameter: float) -> Array:
+        return self.space.restore(self.path._inner(int(parameter)))
+
+    def misfit(self, parameters: Array) -> Array:
+        return np.asarray(self.misfits[parameters.astype(int)])
+
+    def size(self, parameters: Array) -> Array:
+        return np.asarray(np.append(0.0, self.path.solution_norms)[parameters.astype(int)])
+
+    def refit(self, system: System) -> "Iterates":
+        return Iterates(system, self.run, len(self.path), 0.0, self.M, self.null)
+
+
+def _iterate(
+    method: str,
+    system: System,
+    run: Run,
+    k: Parameter,
+    max_steps: int | None,
+    preconditioner: tuple[Operator | None, Array | None] = (None, None),
+    usual_steps: int = 100,
+) -> IterativeEstimate:
+    parameter = read(k, "k", system, count=True)
+    if isinstance(parameter, Rule):
+        steps = usual_steps if max_steps is None else as_count(max_steps, "max_steps")
+    elif max_steps is None:
+        steps = int(parameter)
+    else:
+        raise InputError("max_steps limits a rule's search, and has no effect when k is a number. Leave it out.")
+    target = parameter.target(system, len(system.b)) if isinstance(parameter, Discrepancy) else 0.0
+    family = Iterates(system, run, steps, target, *preconditioner)
+    choice = decide(family, parameter)
+    choice = replace(choice, parameter=min(choice.parameter, len(family.path)))
+    z = family.path._inner(choice.parameter)
+    size = float(np.linalg.norm(z))
+    return finish(IterativeEstimate, method, system, family.space.restore(z), size, choice, path=family.path)
+
+
+def lsqr(
+    problem: Problem,
+    k: Parameter = None,
+    *,
+    x0: Any = None,
+    preconditioner: Any = None,
+    reorthogonalize: bool = True,
+    max_steps: int | None = None,
+) -> IterativeEstimate:
+    """LSQR, which has the iterates of CGLS: the best fit in the span of `Aᵀy, (AᵀA)Aᵀy, ...` (`k` terms).
+
+    Without reorthogonalization, rounding makes the iteration repeat itself, and `k` means less.
+    """
+
+    def run(A: Preconditioned, steps: int, target: float) -> tuple[Array, Array, Array]:
+        return minimal_residual(golub_kahan(A, A.b, steps, reorthogonalize=reorthogonalize), target)
+
+    system = System.of(problem, x0)
+    return _iterate("lsqr", system, run, k, max_steps, read_preconditioner(system, preconditioner))
+
+
+def require_square(method: str, shape: tuple[int, int]) -> None:
+    if shape[0] != shape[1]:
+        raise InputError(
+            f"{method} needs a square operator, and this one is {shape[0]} × {shape[1]} (cross-validation, masked "
+            "readings and extra terms each take rows away). Use lsqr, which takes any shape."
+        )
+
+
+def _arnoldi(method: str, shift: int) -> Run:
+    def run(A: Preconditioned, steps: int, target: float) -> tuple[Array, Array, Array]:
+        require_square(method, A.shape)
+        return minimal_residual(arnoldi(A, A.b, steps, shift=shift), target)
+
+    return run
+
+
+def rrgmres(
+    problem: Problem,
+    k: Parameter = None,
+    shift: int = 1,
+    *,
+    x0: Any = None,
+    preconditioner: Any = None,
+    max_steps: int | None = None,
+) -> IterativeEstimate:
+    """Range-restricted GMRES, for a square operator: the best fit in the span of `Aʲy, Aʲ⁺¹y, ...` for `j = shift`.
+
+    The shift keeps the raw noise out of the solution. `preconditioner="prior"` is the prior's covariance.
+    """
+    method = "rrgmres" if as_count(shift, "shift", least=0) else "gmres"
+    system = System.of(problem, x0)
+    M = read_preconditioner(system, preconditioner, square=True)
+    return _iterate(method, system, _arnoldi(method, shift), k, max_steps, M)
+
+
+def gmres(
+    problem: Problem, k: Parameter = None, *, x0: Any = None, preconditioner: Any = None, max_steps: int | None = None
+) -> IterativeEstimate:
+    """GMRES, for a square operator: the best fit in the span of `y, Ay, ...`. It is `rrgmres` with no shift."""
+    return rrgmres(problem, k, 0, x0=x0, preconditioner=preconditioner, max_steps=max_steps)
+
+
+def _lanczos(method: str, shift: int, system: System, k: Parameter, max_steps: int | None) -> IterativeEstimate:
+    require_square(method, system.operator.shape)
+    probes = np.random.default_rng(0).standard_normal((2, system.operator.shape[0]))  # the same verdict each time
+    image = system.operator.apply(probes)
+    if np.linalg.norm(image - system.operator.adjoint(probes)) > 1e-6 * np.linalg.norm(image):
+        raise InputError(f"{method} needs a symmetric operator, and this one is not. Use rrgmres or lsqr.")
+    M = None if system.whitener.uniform else system.whitener.T  # W A Wᵀ is symmetric, and W A is not
+    return _iterate(method, system, _arnoldi(method, shift), k, max_steps, (M, None))
+
+
+def minres(problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None) -> IterativeEstimate:
+    """MINRES, for a symmetric operator: the best fit in the span of `y, Ay, ...`, with full reorthogonalization."""
+    return _lanczos("minres", 0, System.of(problem, x0), k, max_steps)
+
+
+def rrminres(
+    problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None
+) -> IterativeEstimate:
+    """Range-restricted MINRES (MR-II), for a symmetric operator: the best fit in the span of `Ay, A²y, ...`."""
+    return _lanczos("rrminres", 1, System.of(problem, x0), k, max_steps)
+
+
+def _stationary(
+    A: Preconditioned, advance: Callable[[Array, Array], Array], steps: int, target: float
+) -> tuple[None, Array, Array]:
+    """Repeat `x = advance(x, residual)` from zero."""
+    iterates, misfits = np.empty((steps, A.shape[1])), np.empty(steps)
+    x, residual = np.zeros(A.shape[1]), A.b
+    for k in range(steps):
+        iterates[k] = x = advance(x, residual)
+        residual = A.b - A.apply(x)
+        misfits[k] = residual @ residual
+        if misfits[k] <= target:
+            return None, iterates[: k + 1].copy(), misfits[: k + 1]
+    return None, iterates, misfits
+
+
+def landweber(
+    problem: Problem,
+    k: Parameter = None,
+    *,
+    step: float | None = None,
+    x0: Any = None,
+    preconditioner: Any = None,
+    max_steps: int | None = None,
+) -> IterativeEstimate:
+    """Gradient descent, `x += step · Aᵀ(y - Ax)`, which gives the filter `f = 1 - (1 - step · s²)ᵏ`.
+
+    `step` must be below `2 / ‖A‖²`, and is by default `1 / ‖A‖²`.
+    """
+    system = System.of(problem, x0)
+    M = read_preconditioner(system, preconditioner)
+    space = Preconditioned(system, *M)
+    start = np.random.default_rng(0).standard_normal(space.shape[0])  # any start gives the same norm
+    norm = max((np.linalg.norm(p.matrix, 2) for p in golub_kahan(space, start, 30)), default=1.0)
+    omega = 1 / norm**2 if step is None else as_number(step, "step", positive=True)
+    if omega * norm**2 >= 2:
+        raise InputError(f"step is {omega:g}, and the iteration diverges from 2 / ‖A‖² = {2 / norm**2:g}. Lower it.")
+
+    def run(A: Preconditioned, steps: int, target: float) -> tuple[None, Array, Array]:
+        return _stationary(A, lambda x, residual: x + omega * A.adjoint(residual), steps, target)
+
+    return _iterate("landweber", system, run, k, max_steps, M, usual_steps=1000)
+
+
+def _row_blocks(A: Operator) -> Iterator[tuple[slice, Any, Array]]:
+    """Runs of rows: where they lie, the rows themselves if `A` is stored, and their Gram matrix."""
+    m = A.shape[0]
+    for start in range(0, m, KACZMARZ_BLOCK):
+        rows = slice(start, min(start + KACZMARZ_BLOCK, m))
+        block = A.matrix[rows] if isinstance(A, Matrix) else A.adjoint(np.eye(rows.stop - start, m, start))
+        yield rows, block if isinstance(A, Matrix) else None, dense(block @ block.T)
+
+
+def kaczmarz(
+    problem: Problem, k: Parameter = None, *, relaxation: float = 1.0, x0: Any = None, max_steps: int | None = None
+) -> IterativeEstimate:
+    """Kaczmarz's method (ART): project onto each reading's equation in turn. A step is one sweep of all the rows.
+
+    `relaxation`, between 0 and 2, scales each projection. A run of rows is swept by one triangular solve with its
+    Gram matrix, which is the same arithmetic. A matrix-free operator pays one product for each row, once.
+    """
+    if (omega := as_number(relaxation, "relaxation", positive=True)) >= 2:
+        raise InputError(f"relaxation is {omega:g}, and the iteration diverges from 2. Lower it.")
+
+    def run(space: Preconditioned, steps: int, target: float) -> tuple[None, Array, Array]:
+        A, b = space.system.A, space.b
+        operator, weights = space.system.operator, space.system.whitener.diagonal
+        if isinstance(operator, Matrix) and weights is not None:  # scaling a row does not change its projection
+            A, b = operator, space.system.data
+        blocks = list(_row_blocks(A))
+        for _, _, gram in blocks:  # a row of zeros moves nothing, whatever it is divided by
+            np.fill_diagonal(gram, np.where(gram.diagonal() > 0, gram.diagonal() / omega, np.inf))
+
+        def sweep(x: Array, residual: Array) -> Array:
+            for rows, block, gram in blocks:
+                misfit = b[rows] - (A.apply(x)[rows] if block is None else block @ x)
+                moves = solve_triangular(gram, misfit, lower=True, check_finite=False)
+                x = x + (A.adjoint(np.pad(moves, (rows.start, len(b) - rows.stop))) if block is None else moves @ block)
+            return x
+
+        return _stationary(space, sweep, steps, target)
+
+    return _iterate("kaczmarz", System.of(problem, x0), run, k, max_steps)

@@ -1,0 +1,184 @@
+"""Methods that minimize `‖W(Ax - y)‖² + λ² penalty(x)` by a solve for each `λ`: bounds, L1, total variation, entropy.
+
+`bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. `lam` is a number, a rule's name or a
+rule. Left as None, it is chosen by the discrepancy principle if the noise is known, and else by GCV.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
+from scipy.special import xlogy
+
+from bayesinv.arrays import Array, as_array, as_positive
+from bayesinv.errors import InputError
+from bayesinv.estimate import Estimate
+from bayesinv.factor.dense import check_proper
+from bayesinv.grid import on_grid
+from bayesinv.linalg import convex
+from bayesinv.operators.difference import along_axis
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.problem import Problem
+from bayesinv.regularize.family import Family
+from bayesinv.regularize.results import finish
+from bayesinv.regularize.rules import Parameter, Rule, decide, read
+from bayesinv.regularize.system import System, each
+
+Solver = Callable[[Any, Array, float], convex.Minimum]
+
+
+class Penalized(Family):
+    """`solver(A, b, λ)` gives `d = x - x0`, and `measure(d)` its size. The penalty grows as `size^power`."""
+
+    costly = True
+
+    def __init__(self, system: System, solver: Solver, measure: Callable[[Array], float], power: int) -> None:
+        self.system, self.solver, self.measure, self.power = system, solver, measure, power
+        self.A = system.A.to_dense() if system.A.shape[1] <= convex.DENSE_SIZE else system.A
+        self.solved: dict[float, convex.Minimum] = {}
+
+    @cached_property
+    def candidates(self) -> Array:  # type: ignore[override]
+        """From well above the `λ` at which one step of steepest descent costs as much as it gains."""
+        A, b = self.system.A, self.system.b
+        direction = A.adjoint(b)
+        if not direction.any():
+            return np.zeros(0)
+        step = direction * (np.linalg.norm(direction) / np.linalg.norm(A.apply(direction))) ** 2
+        size = self.measure(step) or float(np.linalg.norm(step))
+        top = 10 * np.linalg.norm(b) / size ** (self.power / 2)
+        return np.asarray(top * np.logspace(0, -8 if self.power == 2 else -6, 25))
+
+    def minimum(self, parameter: float) -> convex.Minimum:
+        if parameter not in self.solved:
+            self.solved[parameter] = self.solver(self.A, self.system.b, parameter)
+        return self.solved[parameter]
+
+    def solution(self, parameter: float) -> Array:
+        return self.minimum(parameter).x
+
+    def size(self, parameters: Array) -> Array:
+        return each(lambda p: self.measure(self.solution(p)), parameters)
+
+    def refit(self, system: System) -> "Penalized":
+        return Penalized(system, self.solver, self.measure, self.power)
+
+    def estimate(self, method: str, parameter: float | Rule) -> Estimate:
+        choice = decide(self, parameter)
+        found = self.minimum(choice.parameter)
+        if not found.converged:
+            doubt = (
+                f"The solver stopped short, with a relative gap of {found.gap:.1g}. A larger lam is easier to solve."
+            )
+            choice = replace(choice, doubts={**choice.doubts, "not converged": doubt})
+        return finish(Estimate, method, self.system, found.x, self.measure(found.x), choice)
+
+
+def _box(system: System, bounds: Any) -> dict[str, Any]:
+    """The bounds on `x - x0`, as arguments of `convex.minimize`."""
+    if bounds is None:
+        return {}
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InputError("bounds must be a pair (lower, upper), such as (0, None).")
+    ends = []
+    for bound, infinity, name in zip(bounds, (-np.inf, np.inf), ("The lower bound", "The upper bound"), strict=True):
+        absent = np.asarray(infinity if bound is None else bound) == infinity
+        values = np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if bound is None else bound), name))
+        ends.append(on_grid(values, system.problem.grid, name))
+    if (crossed := np.flatnonzero(ends[0] >= ends[1])).size:
+        raise InputError(f"The lower bound is not below the upper one at index {crossed[0]}. Leave room between them.")
+    return {"lower": ends[0] - system.x0, "upper": ends[1] - system.x0}
+
+
+def _matrix(penalty: GaussianPrior) -> Any:
+    if penalty.penalty is None:
+        raise InputError(f"{penalty!r} has no penalty matrix, which this method needs. Pass L, or use map_estimate.")
+    return penalty.penalty
+
+
+def _least_squares(A: Any, b: Array, R: Any) -> convex.Minimum:
+    """`min ‖Ax - b‖² + ‖Rx‖²` by SciPy's LSQR, whose tests hold an absolute epsilon and so need units of one."""
+    (m, n), height, direction = A.shape, float(np.linalg.norm(b)), A.T @ b
+    if not direction.any():
+        return convex.Minimum(np.zeros(n), True, 0.0)
+    norm = float(np.linalg.norm(direction)) / height
+    stacked = LinearOperator(
+        (m + R.shape[0], n),
+        lambda x: np.append(A @ x, R @ x) / norm,
+        lambda y: (A.T @ y[:m] + R.T @ y[m:]) / norm,
+        dtype=float,
+    )
+    found = lsqr(stacked, np.append(b / height, np.zeros(R.shape[0])), atol=1e-10, btol=1e-10, conlim=0, iter_lim=2000)
+    return convex.Minimum(found[0] * height / norm, found[1] != 7, float(found[7] / (found[5] * found[4] or 1.0)))
+
+
+def quadratic(method: str, system: System, parameter: float | Rule, penalty: GaussianPrior, bounds: Any) -> Estimate:
+    """Tikhonov's method where the singular values are of no use: with bounds, or on a large problem."""
+    L, box = _matrix(penalty), _box(system, bounds)
+
+    def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
+        return convex.minimize(A, b, R=lam * L, **box) if box else _least_squares(A, b, lam * L)
+
+    return Penalized(system, solver, lambda d: float(np.linalg.norm(L @ d)), 2).estimate(method, parameter)
+
+
+def nonnegative(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> Estimate:
+    """Tikhonov's method with `x ≥ 0`. `lam=0` is non-negative least squares."""
+    system = System.of(problem, x0)
+    return quadratic("nonnegative", system, read(lam, "lam", system), system.penalty(L), (0, None))
+
+
+def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, bounds: Any) -> Estimate:
+    parameter, box = read(lam, "lam", system), _box(system, bounds)
+
+    def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
+        return convex.minimize(A, b, L=lam**2 / 2 * L if lam else None, parts=parts, **box)
+
+    def measure(d: Array) -> float:
+        return float(np.linalg.norm((L @ d).reshape(parts, -1), axis=0).sum())
+
+    return Penalized(system, solver, measure, 1).estimate(method, parameter)
+
+
+def l1(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, bounds: Any = None) -> Estimate:
+    """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8."""
+    system = System.of(problem, x0)
+    return _norms("l1", system, lam, _matrix(system.penalty(L)), 1, bounds)
+
+
+def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool = True, bounds: Any = None) -> Estimate:
+    """The penalty `λ² Σ ‖∇x‖`, which keeps edges. The gradient is the forward differences between neighbouring cells.
+
+    They are not scaled by the step. With `isotropic=False` each direction's difference counts by itself.
+    """
+    system, shape = System.of(problem), problem.grid.shape
+    probes = np.vstack([np.ones(problem.grid.size), (-1.0) ** np.arange(problem.grid.size), system.A.adjoint(system.b)])
+    images = system.A.apply(probes / np.maximum(np.linalg.norm(probes, axis=1, keepdims=True), np.finfo(float).tiny))
+    if bounds is None:
+        check_proper(images[:1].T, float(np.linalg.norm(images)))
+    # The last cell along each axis has no difference. Its row of zeros keeps the directions in step.
+    steps = [sparse.eye_array(n, k=1) - sparse.diags_array(1.0 * (np.arange(n) < n - 1)) for n in shape]
+    L = sparse.vstack([along_axis(step, shape, axis) for axis, step in enumerate(steps)], format="csr")
+    return _norms("total_variation", system, lam, L, len(shape) if isotropic else 1, bounds)
+
+
+def maxent(problem: Problem, lam: Parameter = None, *, reference: Any = 1.0) -> Estimate:
+    """Maximum entropy: the penalty `λ² Σ x ln(x / reference)`, which keeps `x` above 0 and pulls it to `reference / e`.
+
+    `reference` is a number or one value a cell, in the units of `x`. `.solution_norm` is the penalty above its least
+    value, `Σ x ln(x / reference) + reference / e`.
+    """
+    system = System.of(problem)
+    level = on_grid(as_positive(reference, "reference"), problem.grid, "reference")
+
+    def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
+        return convex.minimize(A, b, entropy=(lam**2 / 2, level))
+
+    def measure(x: Array) -> float:
+        return float(np.sum(xlogy(np.abs(x), np.abs(x) / level) + level / np.e))
+
+    return Penalized(system, solver, measure, 1).estimate("maxent", read(lam, "lam", system))

@@ -1,0 +1,85 @@
+"""The error of a linear estimator: where it comes from, and its expected size.
+
+An `estimator` is the result of a filter (such as `tikhonov` or `tsvd`), or a matrix `G` with `x̂ = G y`. A filter is
+taken with its factors held fixed: the chance in a rule's choice is not counted.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bayesinv import memory
+from bayesinv.arrays import Array, as_array
+from bayesinv.errors import InputError
+from bayesinv.estimate import Estimate
+from bayesinv.grid import on_grid
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.problem import Problem
+from bayesinv.regularize.results import FilterEstimate
+from bayesinv.regularize.system import System
+
+
+def as_filter(estimate: Any) -> FilterEstimate:
+    if not isinstance(estimate, FilterEstimate):
+        found = estimate.method if isinstance(estimate, Estimate) else type(estimate).__name__
+        raise InputError(f"This needs the result of a linear filter, such as tikhonov or tsvd; got {found}.")
+    return estimate
+
+
+def _truth(problem: Problem, x: Any) -> Array:
+    if x is None and problem.truth is None:
+        raise InputError("The problem has no truth. Pass the x at which the error is to be taken.")
+    return on_grid(as_array(problem.truth if x is None else x, "x"), problem.grid, "x")
+
+
+def error_split(estimate: Estimate, x: Any = None) -> tuple[Array, Array]:
+    """`estimate.x - x` as the regularization error, which exact data would leave, and the error from the noise.
+
+    `x` is the truth, by default the problem's.
+    """
+    result, truth = as_filter(estimate), _truth(estimate.problem, x)
+    exact = result._system.x0 + result._respond(result._system.operator.apply(truth - result._system.x0))
+    return (exact - truth).reshape(result.x.shape), result.x - exact.reshape(result.x.shape)
+
+
+def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
+    """For the error `K (x - x0) + noise part`: `K`, `x0`, and the noise part's expected squared norm."""
+    system = System.of(problem)
+    (m, n), noise = system.operator.shape, system.known_noise("The risk") / system.level
+    memory.require(16 * (m + n) ** 2, "The estimator's matrix", "Simulate its error with compare(repeats=...).")
+    if isinstance(estimator, Estimate):
+        result = as_filter(estimator)
+        if result._system.operator.shape != (m, n):
+            raise InputError(
+                "The estimate belongs to a problem of another size. Pass the problem that it was made for."
+            )
+        gain, x0 = result._respond(np.eye(m)).T, result._system.x0
+    elif (gain := as_array(estimator, "estimator")).shape == (n, m):
+        x0 = np.zeros(n)
+    else:
+        raise InputError(f"The estimator has shape {gain.shape}. It maps the data to x, so it must be {n} × {m}.")
+    spread = problem.noise.weighting(problem.data).color(np.eye(m)) @ gain.T
+    return gain @ system.operator.to_dense() - np.eye(n), x0, float(noise**2 * np.sum(spread**2))
+
+
+def risk(problem: Problem, estimator: Any, x: Any = None) -> float:
+    """`E‖x̂ - x‖²` over the noise: the squared bias plus the variance. `x` is by default the problem's truth."""
+    bias, x0, variance = _affine(problem, estimator)
+    return float(np.sum((bias @ (_truth(problem, x) - x0)) ** 2)) + variance
+
+
+def bayes_risk(problem: Problem, estimator: Any) -> float:
+    """The risk averaged over the problem's prior, which must be Gaussian with known scales.
+
+    The posterior mean has the least, which is the summed posterior variance. It is infinite for an estimator that is
+    biased along a direction that the prior leaves flat.
+    """
+    bias, x0, variance = _affine(problem, estimator)
+    prior = problem.prior
+    if not isinstance(prior, GaussianPrior) or not set(prior.scales) <= set(problem.known):
+        raise InputError(f"The Bayes risk needs a Gaussian prior with known scales, not {prior!r}. State them.")
+    root = prior.root()
+    if np.linalg.norm(bias @ root.null) > 1e-6:
+        return np.inf
+    scatter = problem.known["prior_std"] ** 2 * np.sum((bias @ root.matrix) ** 2)
+    return float(np.sum((bias @ (prior.center - x0)) ** 2) + scatter) + variance

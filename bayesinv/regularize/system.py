@@ -1,0 +1,119 @@
+"""A problem as the classical methods see it: weighted least squares about a guess."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayesinv.arrays import Array, as_array, one_of
+from bayesinv.errors import InputError
+from bayesinv.grid import on_grid
+from bayesinv.noise.whitener import Diagonal, Whitener
+from bayesinv.operators.base import Operator
+from bayesinv.operators.combine import Measured
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.gaussian import Gaussian, Penalty
+from bayesinv.problem import Problem, as_problem
+from bayesinv.readings import Readings
+
+
+class Weighted(Operator):
+    """`level · whitener · operator`."""
+
+    operator: Operator
+    whitener: Whitener
+    level: float
+
+    def __init__(self, operator: Operator, whitener: Whitener, level: float) -> None:
+        self._set(operator=operator, whitener=whitener, level=level, shape=(whitener.shape[0], operator.shape[1]))
+
+    def apply(self, x: Array) -> Array:
+        return self.level * self.whitener.apply(self.operator.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(self.whitener.adjoint(self.level * y))
+
+    def to_dense(self) -> Array:
+        return self.level * self.whitener.apply(self.operator.to_dense().T).T
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`A d ≈ b` for `d = x - x0`, where `A` and `b` carry the weights `W = level · whitener` of Tikhonov's convention.
+
+    `data` is `y - operator @ x0`, not weighted. The errors in `b` are white, of size `noise` where that is known.
+    """
+
+    problem: Problem
+    operator: Operator
+    whitener: Whitener
+    level: float
+    data: Array
+    x0: Array
+    noise: float | None
+
+    @classmethod
+    def of(cls, problem: Problem, x0: Any = None) -> Self:
+        if not isinstance(as_problem(problem).forward, Operator):
+            raise InputError(
+                "The classical methods need a fixed linear operator, and this one is nonlinear or has unknown "
+                "parameters. Use map_estimate, which is Tikhonov's method for such models."
+            )
+        guess = on_grid(as_array(0.0 if x0 is None else x0, "x0"), problem.grid, "x0")
+        data = problem.data - problem.forward.apply(guess) if guess.any() else problem.data
+        whitener = problem.weighting()
+        level, known = whitener.level, problem.noise.is_gaussian and set(problem.noise.scales) <= set(problem.known)
+        noise = level * problem.known.get("noise_std", 1.0) if known else None
+        return cls(problem, problem.forward, whitener, level, data, guess, noise)
+
+    @cached_property
+    def A(self) -> Operator:
+        return self.operator if self.whitener.uniform else Weighted(self.operator, self.whitener, self.level)
+
+    @cached_property
+    def b(self) -> Array:
+        return self.weigh(self.data)
+
+    def weigh(self, readings: Array) -> Array:
+        return readings if self.whitener.uniform else self.level * self.whitener.apply(readings)
+
+    def residual(self, d: Array) -> Array:
+        return np.asarray(self.b - self.A.apply(d))
+
+    def keep(self, rows: Array) -> Self:
+        """Only these rows of the weighted system."""
+        operator = Measured(self.A, Readings(self.b.shape, rows))
+        return replace(self, operator=operator, whitener=Diagonal(np.ones(len(rows))), level=1.0, data=self.b[rows])
+
+    def perturbed(self, change: Array) -> Self:
+        """The system for `b + change`."""
+        return replace(self, data=self.data + self.whitener.color(change) / self.level)
+
+    def known_noise(self, user: str, other_way: str = "") -> float:
+        if self.noise is None:
+            raise InputError(
+                f"{user} needs the level of Gaussian noise, and the problem does not state it. Give it as "
+                f"noise.Gaussian(std=...), for which regularize.estimate_noise offers a value{other_way}."
+            )
+        return self.noise
+
+    def penalty(self, L: Any) -> GaussianPrior:
+        """The Gaussian prior whose density at unit scale is `exp(-‖Lx‖²/2)`."""
+        problem = self.problem
+        if not isinstance(L, str):
+            prior = Gaussian() if L is None else Penalty(L)
+            return prior.bind(problem.grid, getattr(problem.forward, "boundary", None))
+        one_of(L, "name for L or the preconditioner", ["prior"])
+        if not isinstance(problem.prior, GaussianPrior) or set(problem.prior.scales) - {"prior_std", *problem.known}:
+            raise InputError(
+                f'"prior" stands for a Gaussian prior of known shape, and this problem has {problem.prior!r}. '
+                "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
+            )
+        return problem.prior
+
+
+def each(function: Callable[[float], Any], parameters: Array) -> Array:
+    """`function` at each parameter, as an array."""
+    return np.array([function(p) for p in parameters])

@@ -11,6 +11,7 @@ from bayesinv.arrays import Seed, as_count, one_of
 from bayesinv.errors import InputError, warn
 from bayesinv.parallel import Executor, limit_cores
 from bayesinv.problem import Problem, as_problem
+from bayesinv.sampling.checkpoint import saved_seed
 from bayesinv.sampling.choose import choose, engine
 from bayesinv.sampling.convergence import complaints
 from bayesinv.sampling.request import Request
@@ -56,7 +57,7 @@ def sample(
     request = Request(
         draws=as_count(draws, "draws"),
         chains=as_count(chains, "chains"),
-        seed=as_seed(rng),
+        seed=as_seed(saved_seed(options.get("checkpoint")) if rng is None else rng),
         thin=as_count(thin, "thin"),
         dtype=np.dtype(one_of(getattr(dtype, "__name__", str(dtype)), "dtype", ("float64", "float32"))),
         store=_destination(store),

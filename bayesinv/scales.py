@@ -104,13 +104,10 @@ class Hyperprior:
         return values**-0.5 if self.on_precision else values
 
     def to_free(self, value: Any) -> Array:
-        lo, hi = self.support
         value = np.asarray(value, dtype=float)
-        if np.isfinite(lo) and np.isfinite(hi):
-            return np.asarray(logit((value - lo) / (hi - lo)))
-        if np.isfinite(lo) or np.isfinite(hi):
-            return np.asarray(np.log(value - lo) if np.isfinite(lo) else -np.log(hi - value))
-        return (value - self.median) / self._spread
+        if np.isinf(self.support).all():
+            return (value - self.median) / self._spread
+        return from_interval(value, *self.support)
 
     def from_free(self, free: Any) -> Array:
         return self._map(free)[0]
@@ -147,6 +144,15 @@ def into_interval(free: Array, lo: Any, hi: Any) -> tuple[Array, Array]:
         if has_lo or has_hi:
             return (lo + np.exp(free), free) if has_lo else (hi - np.exp(-free), -free)
     return free, np.zeros(())
+
+
+def from_interval(value: Array, lo: float, hi: float) -> Array:
+    """The inverse of `into_interval`."""
+    if np.isfinite(lo) and np.isfinite(hi):
+        return np.asarray(logit((value - lo) / (hi - lo)))
+    if np.isfinite(lo) or np.isfinite(hi):
+        return np.asarray(np.log(value - lo) if np.isfinite(lo) else -np.log(hi - value))
+    return value
 
 
 def weak(median: float, width: float) -> Hyperprior:

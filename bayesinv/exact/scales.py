@@ -11,7 +11,7 @@ from bayesinv.arrays import Array
 from bayesinv.errors import ImproperPosteriorError
 from bayesinv.exact.evidence import Evidence
 from bayesinv.linalg.trapezoid import DROP, NoRangeError, Rule, gauss_rule, integrate, spread
-from bayesinv.scales import Hyperprior, into_interval
+from bayesinv.scales import Hyperprior, from_interval, into_interval
 
 Tie = tuple[Hyperprior, float | Array]
 """A hyperprior on the scale `exp(u + offset)`, and the offset."""
@@ -48,17 +48,49 @@ class ScalePosterior:
         self.typical_u = math.log(noise) if isinstance(noise, float) else math.log(noise[0][0].median) - noise[0][1]
         self.typical_v = math.log(prior if isinstance(prior, float) else prior.median) - self.typical_u
         self.both_unknown = bool(self.ties) and isinstance(prior, Hyperprior)
+        self._corners = self._find_corners() if self.both_unknown else []
         self.rule: Rule | None = None
         if self.ties or isinstance(prior, Hyperprior):
             middle = np.array([self.typical_v if np.isinf(self.bounds).all() else 0.0])
             try:
                 self.rule = integrate(self._log_marginal, middle - 20, middle + 20, count=81)
+                self._check_underflow(self.rule)
             except NoRangeError:
                 raise ImproperPosteriorError(
                     "The posterior of the scales cannot be normalized: it does not fall off as a scale goes to zero "
                     "or infinity. Either the model fits the data exactly, with no noise, or a hyperprior is too vague "
                     "for so few data. State the noise level or the prior's std, or give a narrower hyperprior."
                 ) from None
+
+    def _find_corners(self) -> list[float]:
+        """Where bounds on both scales put corners in the density of `v`, as the centres that `_v` needs."""
+        centres: list[float] = []
+        for prior, noise in zip(self.prior_bounds, self.noise_bounds, strict=True):
+            if math.isfinite(prior) and math.isfinite(noise):
+                place = float(from_interval(np.array(prior - noise), *self.bounds))
+                centres.append(_unflatten(place, centres[0]) if centres else place)
+        return centres
+
+    def _v(self, free: Array) -> tuple[Array, Array]:
+        """From the rule's coordinate to `v`, with the log slope. The map pauses at corners, which smooths them."""
+        log_slope = np.zeros(())
+        for centre in reversed(self._corners):
+            bend = np.tanh(free - centre)
+            with np.errstate(divide="ignore"):
+                free, log_slope = free - bend, log_slope + np.log(bend**2)
+        v, outer = into_interval(free, *self.bounds)
+        return v, log_slope + outer
+
+    def _check_underflow(self, rule: Rule) -> None:
+        """Data that are fitted exactly may draw the noise scale down until only underflow stops it."""
+        v = self._v(rule.nodes[0, [np.argmax(rule.weights[0])]])[0]
+        if self.ties and (misfit := self.evidence.terms(v)[1])[0] < 1e-300:
+            u = self._only_u(v)
+            if self.both_unknown:
+                inner = self._noise_rule(v, misfit)
+                u = into_interval(inner.nodes[0, np.argmax(inner.weights[0])], *self._noise_bounds(v))[0]
+            if u.min() < -600:
+                raise NoRangeError
 
     @property
     def log_evidence(self) -> float:
@@ -83,7 +115,7 @@ class ScalePosterior:
         return np.asarray(self.prior_bounds[0] - v if self.ties else np.full(v.shape, self.typical_u))
 
     def _log_marginal(self, free: Array, rows: Array) -> Array:
-        v, log_slope = into_interval(free[0], *self.bounds)
+        v, log_slope = self._v(free[0])
         usable = np.abs(v - self.typical_v) < 1000  # an exponential map soon leaves every scale that can be stored
         v, found = v[usable], np.full(len(usable), -np.inf)
         if self.both_unknown:
@@ -122,7 +154,7 @@ class ScalePosterior:
         v, weights = np.array([self.typical_v]), np.ones(1)
         if self.rule is not None:
             keep = self.rule.weights[0] > math.exp(-DROP) * self.rule.weights.max()
-            v, weights = into_interval(self.rule.nodes[0, keep], *self.bounds)[0], self.rule.weights[0, keep]
+            v, weights = self._v(self.rule.nodes[0, keep])[0], self.rule.weights[0, keep]
             # Filter factors are analytic within π/2 of the real line, so these counts err by less than 1e-10.
             if (width := spread(v, weights)) < 0.15:
                 (v,), (weights,) = gauss_rule(v[None], weights[None], 4 if width < 0.03 else 8)
@@ -138,14 +170,14 @@ class ScalePosterior:
         if self.rule is None:
             return np.full(count, self.typical_u), np.full(count, self.typical_v)
         free = self.rule.quantiles(np.zeros(count, dtype=int), uniform[:, 0])
-        v = into_interval(free, *self.bounds)[0]
+        v = self._v(free)[0]
         if not self.both_unknown:
             return self._only_u(v), v
         # The quantiles of u are found on a grid of v four times as fine as the rule's, and interpolated.
         start, step = self.rule.nodes[0, 0], (self.rule.nodes[0, 1] - self.rule.nodes[0, 0]) / 4
         below, share = np.divmod((free - start) / step, 1)
         used, rows = np.unique(np.r_[below, below + 1], return_inverse=True)
-        near = into_interval(start + step * used, *self.bounds)[0]
+        near = self._v(start + step * used)[0]
         ends = self._noise_rule(near, self.evidence.terms(near)[1]).quantiles(rows, np.tile(uniform[:, 1], 2))
         return into_interval((1 - share) * ends[:count] + share * ends[count:], *self._noise_bounds(v))[0], v
 
@@ -180,3 +212,10 @@ class ScalePosterior:
 def _bounds(ties: Sequence[Tie]) -> tuple[float, float]:
     ends = np.array([np.subtract(hyperprior.log_support, offset) for hyperprior, offset in ties])
     return float(ends[:, 0].max()), float(ends[:, 1].min())
+
+
+def _unflatten(place: float, centre: float) -> float:
+    """The `z` for which `z - tanh(z - centre)` is `place`."""
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda z: z - math.tanh(z - centre) - place, place - 2, place + 2))

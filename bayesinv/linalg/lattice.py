@@ -129,6 +129,8 @@ def by_importance(log_density: Callable[[Point], float], dimension: int) -> Cuba
     dof = 6
     peak = optimize.minimize(lambda z: -log_density(tuple(z)), np.zeros(dimension), options={"eps": 1e-5, "gtol": 1e-2})
     center, covariance = peak.x, peak.hess_inv
+    for _ in range(2):
+        covariance = _fitted_covariance(log_density, center, covariance)
     sobol = stats.qmc.Sobol(dimension + 1, rng=0)
     for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
         unit = sobol.reset().random(count)
@@ -145,3 +147,19 @@ def by_importance(log_density: Callable[[Point], float], dimension: int) -> Cuba
     return Cubature(
         points[keep], weights[keep] / weights[keep].sum(), float(log_sum(logs)) - math.log(count), effective**-0.5
     )
+
+
+def _fitted_covariance(log_density: Callable[[Point], float], peak: Array, guess: Array) -> Array:
+    """The inverse curvature at `peak`, by differences over the standard deviations of `guess`; or else `guess`."""
+    steps = np.linalg.cholesky(guess).T
+    top = log_density(tuple(peak.tolist()))
+
+    def bend(step: Array) -> float:
+        return 2 * top - log_density(tuple((peak + step).tolist())) - log_density(tuple((peak - step).tolist()))
+
+    curvature = np.diag([bend(step) for step in steps])
+    for i, j in itertools.combinations(range(len(peak)), 2):
+        curvature[i, j] = curvature[j, i] = (bend(steps[i] + steps[j]) - bend(steps[i] - steps[j])) / 4
+    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 0:
+        return guess
+    return np.asarray(steps.T @ np.linalg.solve(curvature, steps))

@@ -54,7 +54,7 @@ class Noise(Immutable, ABC):
         size = rms(weights.apply(residual)) or rms(weights.apply(data))
         if not size:
             raise InputError(
-                "All the data are zero, so they give no scale for the unknown noise level. "
+                "The data are all zero, so they give no scale for the unknown noise level. "
                 "State it, as in noise.Gaussian(std=...), or give it a distribution."
             )
         return weak(0.03 * size, 3.0)

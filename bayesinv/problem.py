@@ -273,10 +273,7 @@ def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
 
 
 def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
-    if isinstance(model, NonlinearOperator):
-        size = model.grid.size
-    else:
-        size = model.shape[1]
+    size = model.grid.size if isinstance(model, NonlinearOperator) else model.shape[1]
     chosen = as_grid(grid) if grid is not None else model.grid or prior.default_grid() or unit_grid((size,))
     if grid is None and chosen.size != size:  # the prior's own check names the mismatch better
         return unit_grid((size,))

@@ -106,7 +106,7 @@ class Hyperprior:
     def to_free(self, value: Any) -> Array:
         value = np.asarray(value, dtype=float)
         if np.isinf(self.support).all():
-            return (value - self.median) / self._spread
+            return np.asarray((value - self.median) / self._spread)
         return from_interval(value, *self.support)
 
     def from_free(self, free: Any) -> Array:

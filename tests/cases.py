@@ -53,7 +53,9 @@ class Case:
     @property
     def log_evidence(self):
         if self.penalty is None:
-            return stats.multivariate_normal(cov=self.A @ self.prior_cov @ self.A.T + self.noise_cov).logpdf(self.residual)
+            return stats.multivariate_normal(cov=self.A @ self.prior_cov @ self.A.T + self.noise_cov).logpdf(
+                self.residual
+            )
         # likelihood × prior / posterior, at the posterior mean
         shift = self.mean - self.prior_mean
         s = np.linalg.svd(self.penalty, compute_uv=False)[: np.linalg.matrix_rank(self.penalty)]

@@ -11,7 +11,7 @@ _BIN, _DEGREE = 0.5, 7  # in ln s²; the terms are analytic within π of the rea
 
 
 class Evidence:
-    """`ln p(y | σ, τ) = constant - dof · ln σ - ½ Σ ln(1 + s² τ²/σ²) - Q / 2σ²`, with `Q = rest + Σ β² / (1 + s² τ²/σ²)`.
+    """`ln p(y | σ, τ) = constant - dof · ln σ - ½ Σ ln d - Q / 2σ²`, with `d = 1 + s² τ²/σ²`, `Q = rest + Σ β² / d`.
 
     The sums run over the modes that are not free. A flat direction has density one for each unit of its length.
     Here and in this package, `u = ln σ` and `v = ln(τ/σ)`, for the noise scale `σ` and the prior scale `τ`.

@@ -169,7 +169,7 @@ class Posterior(Marginals):
         sizes = np.linalg.norm(vectors, axis=1)
 
         def column(seen: Array, rest: float) -> Array:
-            return np.r_[seen[order], np.full(len(vectors) - len(order), rest)]
+            return np.concatenate([seen[order], np.full(len(vectors) - len(order), rest)])
 
         variance = np.exp(2 * (u + v))
         return Modes(

@@ -187,7 +187,7 @@ class ScalePosterior:
         from scipy.optimize import minimize
 
         if self.rule is None:
-            return self.typical_u, self.typical_v, self.log_evidence
+            return float(self.typical_u), float(self.typical_v), self.log_evidence
         nodes = self.nodes
         heights = self.log_density(nodes.u, nodes.v[:, None])
         row, column = np.unravel_index(np.argmax(heights), heights.shape)
@@ -203,8 +203,9 @@ class ScalePosterior:
             return found[0], (found[1 : len(z) + 1] - found[len(z) + 1 :]) / 2e-4
 
         box = (np.array([self.noise_bounds, self.prior_bounds]) - start[:, None])[moving] / steps.sum(axis=1)[:, None]
+        box += np.array([2e-4, -2e-4])
         options = {"ftol": 1e-15, "gtol": 1e-8}
-        best = minimize(objective, np.zeros(len(moving)), jac=True, bounds=box + [2e-4, -2e-4], options=options)
+        best = minimize(objective, np.zeros(len(moving)), jac=True, bounds=box, options=options)
         u, log_prior_std = start + best.x @ steps
         return float(u), float(log_prior_std - u), float(heights[row, column] - best.fun)
 

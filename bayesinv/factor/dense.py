@@ -113,5 +113,5 @@ def check_proper(seen: Array, norm: float, accuracy: float = EPS) -> None:
         raise ImproperPosteriorError(
             f"The posterior is improper: neither the operator nor the prior constrains {lost} "
             f"direction{'s' if lost > 1 else ''}. The penalty has a null space (a level or a slope, say) that the data "
-            'do not see, or that an extra term repeats. Pin it with boundary="zero", or use a proper prior such as Matern.'
+            'do not see, or that an extra term repeats. Pin it with boundary="zero", or use a proper prior.'
         )

@@ -84,7 +84,7 @@ class Spectrum(ABC):
 
     def filter_factors(self, lam: Array | float) -> Array:
         """Tikhonov's `s² / (s² + λ²)`: the share of each mode that the data set."""
-        return self.s**2 / self.damping(lam)
+        return np.asarray(self.s**2 / self.damping(lam))
 
     def coefficients(self, beta: Array, lam: Array | float) -> Array:
         """Tikhonov's `c_i`, which are the posterior means at `λ = noise_std / prior_std`."""

@@ -131,18 +131,18 @@ class Matern(GaussianPrior):
 def matern(distance: Array, nu: float) -> Array:
     """The Matérn correlation at distances in units of the length."""
     if nu == np.inf:
-        return np.exp(-(distance**2) / 2)
+        return np.asarray(np.exp(-(distance**2) / 2))
     z = np.sqrt(2 * nu) * distance
     if nu in (0.5, 1.5, 2.5):
         return np.asarray((1.0 if nu == 0.5 else 1 + z if nu == 1.5 else 1 + z * (1 + z / 3)) * np.exp(-z))
     with np.errstate(all="ignore"):
         value = np.exp((1 - nu) * np.log(2) - gammaln(nu) - z) * z**nu * kve(nu, z)
     # The product is 0·∞ only where it equals its limit to rounding: 1 at the origin, and 0 far from it.
-    return np.where(np.isfinite(value), value, z < 1)
+    return np.asarray(np.where(np.isfinite(value), value, z < 1))
 
 
 def _resolved(axis: Axis) -> int:
-    return round(axis.extent / axis.weights.min())
+    return round(float(axis.extent / axis.weights.min()))
 
 
 def _axis_waves(axis: Axis, points: Array, boundary: str | None) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ def assemble(
     x = found.x.astype(request.dtype, copy=False)
     if set(problem.extras) - set(values):
         values |= _extras(problem, x, values, stream(request.seed, _EXTRAS))
-    variables = {name: (_SAMPLE, value) for name, value in values.items()}
+    variables: dict[str, Any] = {name: (_SAMPLE, value) for name, value in values.items()}
     coords = grid_coords(problem.grid, ["x", "reading", *_SAMPLE, *values, *problem.derived])
     dims = tuple(coords)
     variables = {"x": ((*_SAMPLE, *dims), x.reshape(*shape, *problem.grid.shape), _label(problem, "x"))} | variables

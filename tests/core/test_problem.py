@@ -90,7 +90,9 @@ def test_bad_input(message):
 def test_masked_readings_are_left_out(case):
     keep = np.arange(20) % 3 > 0
     masked = case.problem.replace(data=np.ma.masked_invalid(np.where(keep, case.problem.data, np.nan)))
-    fewer = case.problem.replace(forward=case.A[keep], data=case.problem.data[keep], noise=Noise(cov=case.noise_cov[keep][:, keep]))
+    fewer = case.problem.replace(
+        forward=case.A[keep], data=case.problem.data[keep], noise=Noise(cov=case.noise_cov[keep][:, keep])
+    )
     for problem in (masked, masked.replace(truth=np.ones(12)), case.problem.subset(keep)):
         assert_close(bi.posterior(problem).covariance(), bi.posterior(fewer).covariance())
         assert_close(bi.posterior(problem).mean, bi.posterior(fewer).mean)
@@ -137,4 +139,6 @@ def test_grids():
 def test_import_is_light():
     heavy = ["pymc", "pytensor", "arviz", "matplotlib", "numba", "pandas", "xarray", "scipy.stats"]
     code = f"import sys, bayesinv; print([name for name in {heavy} if name in sys.modules])"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == "[]"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == "[]"
+    )

@@ -70,7 +70,9 @@ def test_a_seed_fixes_the_draws_whoever_makes_them(idata, dask_client):  # noqa:
 def test_the_recorded_seed_repeats_a_run():
     problem = GAUSSIAN_CASES[0].problem
     first = bi.sample(problem, 5, rng=np.random.default_rng())
-    np.testing.assert_array_equal(draws_of(bi.sample(problem, 5, rng=int(first.posterior.attrs["seed"]))), draws_of(first))
+    np.testing.assert_array_equal(
+        draws_of(bi.sample(problem, 5, rng=int(first.posterior.attrs["seed"]))), draws_of(first)
+    )
 
 
 def test_draws_stream_to_disk_in_single_precision(idata, tmp_path):
@@ -92,7 +94,12 @@ def test_any_axis_name_can_be_used(name, dim):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"tune": 5}, "no option 'tune'"), ({"method": "nut"}, "Did you mean 'nuts'"), ({"draws": 0}, "draws"), ({"rng": 0.5}, "rng")],
+    [
+        ({"tune": 5}, "no option 'tune'"),
+        ({"method": "nut"}, "Did you mean 'nuts'"),
+        ({"draws": 0}, "draws"),
+        ({"rng": 0.5}, "rng"),
+    ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):

@@ -81,7 +81,11 @@ def test_zero_data_one_reading_and_one_unknown():
     assert_close(bi.posterior(bi.Problem([[1], [1]], [3, 3], **UNIT)).mean, [2])
     with pytest.raises(ValueError, match="data are all zero"):
         bi.posterior(bi.Problem(np.eye(2), [0, 0]))
-    for problem in [bi.Problem([[2.0]], [3.0]), bi.Problem([[1, 1]], [3]), bi.Problem(np.ones((5, 1)), [1, 2, 1, 2, 1.5])]:
+    for problem in [
+        bi.Problem([[2.0]], [3.0]),
+        bi.Problem([[1, 1]], [3]),
+        bi.Problem(np.ones((5, 1)), [1, 2, 1, 2, 1.5]),
+    ]:
         lo, hi = bi.posterior(problem).interval()
         assert (lo < 1.5).all()
         assert (hi > 1.5).all()

@@ -33,7 +33,9 @@ class BruteForce:
         rules = []
         for log_prior, lo, hi in axes.values():
             value = np.exp(np.log(lo) + np.log(hi / lo) * (nodes + 1) / 2)
-            rules.append(list(zip(value, log_prior(value) + np.log(value * weights * np.log(hi / lo) / 2), strict=True)))
+            rules.append(
+                list(zip(value, log_prior(value) + np.log(value * weights * np.log(hi / lo) / 2), strict=True))
+            )
         table = np.array(list(itertools.product(*rules)))
         self.values = dict(zip(axes, table[:, :, 0].T, strict=True))
         parts = [model(**dict(zip(axes, row, strict=True))) for row in table[:, :, 0]]
@@ -41,7 +43,9 @@ class BruteForce:
         cross = operator @ prior
         total = cross @ operator.mT + noise[:, :, None] * np.eye(len(Y))
         gain = np.linalg.solve(total, cross)
-        logs = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + np.linalg.solve(total, Y) @ Y) + table[:, :, 1].sum(axis=1)
+        logs = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + np.linalg.solve(total, Y) @ Y) + table[:, :, 1].sum(
+            axis=1
+        )
         self.log_evidence, self.weights = special.logsumexp(logs), special.softmax(logs)
         self.means, self.stds = Y @ gain, np.sqrt(np.einsum("kii->ki", prior) - (gain * cross).sum(axis=1))
         self.mean = self.weights @ self.means
@@ -115,7 +119,9 @@ def test_every_default():
 
 def test_an_operator_parameter():
     width = stats.uniform(0.08, 0.3)
-    problem = bi.Problem(bi.operators.Parametric(blur, width=width), Y, noise=Noise(std=HALF), prior=priors.Gaussian(std=1))
+    problem = bi.Problem(
+        bi.operators.Parametric(blur, width=width), Y, noise=Noise(std=HALF), prior=priors.Gaussian(std=1)
+    )
     axes = {"width": (width.logpdf, 0.08, 0.38), "noise_std": (HALF.logpdf, 0.015, 2.5)}
     BruteForce(lambda width, noise_std: (blur(width), *white(noise_std)[1:]), axes, 80).check(problem, 1e-4)
 
@@ -152,7 +158,9 @@ def test_map_scales_are_the_peak_of_their_logarithms():
     assert_close(estimate.x, bi.regularize.tikhonov(problem, lam=estimate.parameter, L=root).x)
 
 
-@pytest.mark.parametrize("prior", [priors.Matern(), priors.Smooth(), priors.Gaussian(), priors.Penalty(np.diff(np.eye(6), axis=0))])
+@pytest.mark.parametrize(
+    "prior", [priors.Matern(), priors.Smooth(), priors.Gaussian(), priors.Penalty(np.diff(np.eye(6), axis=0))]
+)
 @pytest.mark.parametrize(("data", "gain", "reach"), [(1e-20, 1, 1), (1e20, 1e-20, 1e-9), (1, 1e20, 1e9)])
 def test_defaults_follow_the_units(prior, data, gain, reach):
     plain = bi.posterior(bi.Problem(A, Y, prior=prior))

@@ -49,11 +49,15 @@ def test_matern_boundaries_are_sums_of_images(boundary, grid):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize(("boundary", "wave"), [("free", np.sin), ("zero", np.sin), ("reflect", np.cos), ("periodic", np.sin)])
+@pytest.mark.parametrize(
+    ("boundary", "wave"), [("free", np.sin), ("zero", np.sin), ("reflect", np.cos), ("periodic", np.sin)]
+)
 def test_smooth_penalizes_the_integral_of_the_derivative(order, boundary, wave):
     grid = bi.Grid.uniform(0, 3, 600)
     penalty = Smooth(order, boundary=boundary).bind(grid).penalty
-    assert ((penalty @ wave(2 * np.pi * grid.points / 3)) ** 2).sum() == pytest.approx(1.5 * (2 * np.pi / 3) ** (2 * order), rel=0.012)
+    assert ((penalty @ wave(2 * np.pi * grid.points / 3)) ** 2).sum() == pytest.approx(
+        1.5 * (2 * np.pi / 3) ** (2 * order), rel=0.012
+    )
 
 
 def test_smooth_in_two_dimensions_is_the_thin_plate():

@@ -2,5 +2,6 @@
 
 from bayesinv.plot.bands import band
 from bayesinv.plot.fits import fit
+from bayesinv.plot.images import image, panels, section
 
-__all__ = ["band", "fit"]
+__all__ = ["band", "fit", "image", "panels", "section"]

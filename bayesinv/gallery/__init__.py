@@ -13,6 +13,7 @@ from bayesinv.gallery.classic import (
     spikes,
     wing,
 )
+from bayesinv.gallery.tomography import tomography
 
 __all__ = [
     "abel",
@@ -25,5 +26,6 @@ __all__ = [
     "phillips",
     "shaw",
     "spikes",
+    "tomography",
     "wing",
 ]

@@ -178,7 +178,7 @@ def _axes(count: int, columns: int, ratio: float) -> Array:
     import matplotlib.pyplot as plt
 
     rows = -(-count // columns)
-    figure = plt.figure(figsize=((_WIDTH + 1) * columns, (0.88 * _WIDTH * ratio + 0.8) * rows), layout="constrained")
+    figure = plt.figure(figsize=((_WIDTH + 1.4) * columns, (0.88 * _WIDTH * ratio + 0.8) * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)], dtype=object)
 
 

@@ -1,5 +1,13 @@
 """Ready problems with simulated data. Each function returns a `Problem` that knows its `.truth`."""
 
+from bayesinv.gallery.applications import (
+    contaminant_release,
+    fox_goodwin,
+    inverse_heat,
+    optical_slit,
+    ring_gravity,
+    second_derivative,
+)
 from bayesinv.gallery.classic import (
     abel,
     baart,
@@ -18,12 +26,18 @@ from bayesinv.gallery.tomography import tomography
 __all__ = [
     "abel",
     "baart",
+    "contaminant_release",
     "deriv2",
+    "fox_goodwin",
     "foxgood",
     "gravity",
     "heat",
     "i_laplace",
+    "inverse_heat",
+    "optical_slit",
     "phillips",
+    "ring_gravity",
+    "second_derivative",
     "shaw",
     "spikes",
     "tomography",

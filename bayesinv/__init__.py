@@ -1,6 +1,6 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
-from bayesinv import errors, gallery, noise, operators, priors, regularize
+from bayesinv import errors, gallery, noise, operators, priors, regularize, subspace
 from bayesinv.estimate import Estimate
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
@@ -28,10 +28,11 @@ __all__ = [
     "regularize",
     "sample",
     "save",
+    "subspace",
 ]
 __getattr__ = exports(
     __name__,
-    dict.fromkeys(["bridge", "plot", "subspace", "assess"], "")
+    dict.fromkeys(["bridge", "plot", "assess"], "")
     | {"to_pymc": "bridge", "batch": "exact.batch", "compare": "assess.compare", "check": "assess.check"}
     | {"calibrate": "assess.calibrate"},
 )

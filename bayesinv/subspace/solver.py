@@ -1,0 +1,105 @@
+"""`solve`, which checks the options and joins the parts."""
+
+from typing import Any
+
+from bayesinv.arrays import Seed, as_number
+from bayesinv.errors import InputError
+from bayesinv.grid import Grid, as_grid
+from bayesinv.parallel.cores import Executor
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.gaussian import Gaussian
+from bayesinv.priors.matern import Matern
+from bayesinv.seeds import as_seed, stream
+from bayesinv.subspace.bases import Basis, Subspace, as_basis
+from bayesinv.subspace.constraints import as_region
+from bayesinv.subspace.estimator import Estimator
+from bayesinv.subspace.regression import Regression
+from bayesinv.subspace.run import CONSTRAINTS, Run
+from bayesinv.subspace.sampling import Sampling, as_sampling
+from bayesinv.subspace.solution import Solution
+from bayesinv.subspace.system import Entry, System, Vector, as_shape, as_size, require_function
+from bayesinv.subspace.underdetermined import ColumnEstimator, RowSpace
+
+
+def solve(
+    entry: Entry,
+    rhs: Vector,
+    *,
+    shape: tuple[int, int],
+    basis: int | Subspace | None = 50,
+    weights: Vector | None = None,
+    noise_std: float | None = None,
+    prior: GaussianPrior | None = None,
+    guess: Vector | None = None,
+    constraints: Any = (),
+    iterate: bool = True,
+    sampling: str | Sampling = "stratified",
+    samples: int = 20_000_000,
+    grid: Grid | None = None,
+    rng: Seed = None,
+    executor: Executor = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve `Ax = b` within a subspace, from sampled entries of a system too large to store or multiply.
+
+    The result's band holds the simulation error and the measurement noise. It does not cover the part of `x` outside
+    the subspace. `A` must be dense: sampling does not find isolated entries.
+
+    Parameters
+    ----------
+    entry, rhs : `entry(i, j)` gives `A[i, j]` and `rhs(i)` gives `b[i]`, for broadcastable, zero-based int64 arrays.
+    shape : the counts of rows and of unknowns.
+    basis : a count of piecewise constant functions, or a basis. None, for few rows, solves through `AAᵀ` instead.
+    weights : `weights(i)` gives the weight of a row in the sum of squares: one over its relative variance.
+    noise_std : the measurement noise of a row of unit weight; 0 for exact data. Left out, it is estimated.
+    prior : a Gaussian prior for the coefficients, whose mean is the prior guess and whose unknown scales are
+        integrated out. By default `Matern()` for a piecewise basis, and otherwise `Gaussian()`.
+    guess : with `basis=None`, `guess(j)` gives the prior guess of `x[j]`.
+    constraints : a `Constraint`, or several.
+    iterate : whether to update the covariance of the simulation error until the solution settles, or only once.
+    sampling : `"stratified"`, `"uniform"`, `"importance"`, or a `Sampling`.
+    samples : how many entries to evaluate. Trial grids and constraints add theirs.
+    grid : a 1-D grid across the whole domain of `x`. It gives the prior its units, and the result its points.
+    """
+    functions = {"entry": entry, "rhs": rhs, "weights": weights, "guess": guess}
+    for name, function in functions.items():
+        if function is not None or name in ("entry", "rhs"):
+            require_function(function, name)
+    system, scheme = System(entry, rhs, as_shape(shape), weights), as_sampling(sampling)
+    n, samples, seed = system.shape[1], as_size(samples, "samples"), as_seed(rng)
+    if noise_std is not None and (noise_std := as_number(noise_std, "noise_std")) < 0:
+        raise InputError(f"noise_std cannot be negative; got {noise_std:g}. Use 0 for exact data.")
+    if prior is not None and not isinstance(prior, GaussianPrior):
+        raise InputError(
+            f"prior must be Gaussian, such as priors.Matern() or priors.Smooth(); got {prior!r}. "
+            "State bounds through constraints=."
+        )
+    grid = Grid.uniform(0, 1, min(n, 500), name="position") if grid is None else as_grid(grid)
+    if grid.ndim != 1:
+        raise InputError(f"grid has shape {grid.shape}, and must be 1-D: the unknowns are numbered along one axis.")
+
+    model: Regression | RowSpace
+    if basis is None:
+        if constraints or not iterate:
+            option = "constraints" if constraints else "iterate=False"
+            raise InputError(f"{option} cannot be used with basis=None. Choose a basis, or leave it out.")
+        model = RowSpace(ColumnEstimator(system, guess, scheme, samples), _white(prior), noise_std)
+    else:
+        if guess is not None:
+            raise InputError("guess is for basis=None. In a basis, give its coefficients as the prior's mean=.")
+        subspace = as_basis(basis, n)
+        prior = prior or (Gaussian() if isinstance(subspace, Basis) else Matern())
+        cells = Grid.uniform(*grid.axes[0].edges[[0, -1]], subspace.size, name=grid.name)  # type: ignore[misc]
+        prior.bind(cells)  # A prior of the wrong size is refused before the samples are paid for.
+        region = as_region(constraints, subspace, n, stream(seed, CONSTRAINTS))
+        model = Regression(Estimator(system, subspace, scheme, samples), prior, cells, noise_std, region, bool(iterate))
+    return Solution(Run(model.estimator, seed).extended(samples, executor, progress), model, grid, executor)
+
+
+def _white(prior: GaussianPrior | None) -> GaussianPrior:
+    if prior is not None and not (isinstance(prior, Gaussian) and prior.given is None and not prior.mean.any()):
+        raise InputError(
+            f"With basis=None the prior must be priors.Gaussian() with at most one std; got {prior!r}. "
+            "Give a mean through guess=, or choose a basis."
+        )
+    return prior or Gaussian()

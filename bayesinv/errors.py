@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -30,8 +33,25 @@ class BayesinvWarning(UserWarning):
     """A result was returned, and there is a reason to doubt it."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather the library's warnings in a list, for a caller that reports them itself. Other threads are untouched."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `BayesinvWarning` that points at the user's line, however deep the library's own calls go."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     package = str(Path(__file__).parent / "_")[:-1]
     frame: FrameType | None = sys._getframe()
     level = 1

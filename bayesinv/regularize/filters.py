@@ -16,8 +16,9 @@ from bayesinv.arrays import Array, as_array, as_count, as_number, as_probability
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
 from bayesinv.factor.choose import is_affordable
-from bayesinv.problem import Problem
+from bayesinv.problem import Problem, as_problem
 from bayesinv.regularize.modes import Modes, Spectral, Tapered, Tikhonov, Truncated, decompose
+from bayesinv.regularize.nonlinear import gauss_newton
 from bayesinv.regularize.penalties import quadratic
 from bayesinv.regularize.results import FilterEstimate, filtered_by
 from bayesinv.regularize.rules import Parameter, Rule, decide, read
@@ -45,7 +46,13 @@ def _solve(method: str, family: Spectral, parameter: float | Rule) -> FilterEsti
 
 
 def tikhonov(
-    problem: Problem, lam: Parameter = "evidence", L: Any = None, x0: Any = None, *, bounds: Any = None
+    problem: Problem,
+    lam: Parameter = "evidence",
+    L: Any = None,
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    start: Any = None,
 ) -> Estimate:
     """Minimize `‖W(Ax - y)‖² + λ²‖L(x - x0)‖²`, which gives `f = s² / (s² + λ²)`.
 
@@ -54,7 +61,16 @@ def tikhonov(
 
     `bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. With bounds, or on a problem too
     large to factorize, each `λ` takes a solve of its own, and there is no evidence: name another rule.
+
+    A nonlinear model is solved by Gauss-Newton steps from `start` (by default `x0`, or else the prior's centre), with
+    the rule applied to each linearization. The start does not move the penalty's centre.
     """
+    if not as_problem(problem).is_linear and bounds is None:
+        return gauss_newton(problem, lam, L, x0, start)
+    if not problem.is_linear:
+        raise InputError("bounds are for linear operators. Write the model in ln x, or use map_estimate.")
+    if start is not None:
+        raise InputError("start has no effect on a linear problem, which has one minimum. To move the penalty, use x0.")
     system = System.of(problem, x0)
     parameter, penalty = read(lam, "lam", system), system.penalty(L)
     if bounds is not None or not is_affordable(system.operator, system.whitener, penalty):

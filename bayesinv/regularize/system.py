@@ -55,18 +55,22 @@ class System:
     noise: float | None
 
     @classmethod
-    def of(cls, problem: Problem, x0: Any = None) -> Self:
-        if not isinstance(as_problem(problem).forward, Operator):
+    def of(cls, problem: Problem, x0: Any = None, about: Array | None = None) -> Self:
+        """The system of a linear problem, or that of a nonlinear one linearized `about` a point."""
+        if about is None and not isinstance(as_problem(problem).forward, Operator):
             raise InputError(
-                "The classical methods need a fixed linear operator, and this one is nonlinear or has unknown "
-                "parameters. Use map_estimate, which is Tikhonov's method for such models."
+                "This method needs a fixed linear operator. For a nonlinear one use tikhonov or map_estimate. For one "
+                "with unknown parameters use map_estimate, or compare, which fixes them where the posterior has them."
             )
         guess = on_grid(as_array(0.0 if x0 is None else x0, "x0"), problem.grid, "x0")
-        data = problem.data - problem.forward.apply(guess) if guess.any() else problem.data
+        operator, data = problem.operator(x=about), problem.data
+        if about is not None:
+            data = data - problem.predict(about) + operator.apply(about)
+        data = data - operator.apply(guess) if guess.any() else data
         whitener = problem.weighting()
         level, known = whitener.level, problem.noise.is_gaussian and set(problem.noise.scales) <= set(problem.known)
         noise = level * problem.known.get("noise_std", 1.0) if known else None
-        return cls(problem, problem.forward, whitener, level, data, guess, noise)
+        return cls(problem, operator, whitener, level, data, guess, noise)
 
     @cached_property
     def A(self) -> Operator:

@@ -1,6 +1,7 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
 from bayesinv import errors, gallery, noise, operators, priors, regularize, subspace
+from bayesinv.assess.compare import compare
 from bayesinv.estimate import Estimate
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
@@ -15,6 +16,7 @@ __all__ = [
     "Estimate",
     "Grid",
     "Problem",
+    "compare",
     "errors",
     "gallery",
     "joint",
@@ -33,6 +35,6 @@ __all__ = [
 __getattr__ = exports(
     __name__,
     dict.fromkeys(["bridge", "plot", "assess"], "")
-    | {"to_pymc": "bridge", "batch": "exact.batch", "compare": "assess.compare", "check": "assess.check"}
+    | {"to_pymc": "bridge", "batch": "exact.batch", "check": "assess.check"}
     | {"calibrate": "assess.calibrate"},
 )

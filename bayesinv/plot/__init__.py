@@ -1,7 +1,8 @@
 """Pictures of any result. Each function returns Matplotlib axes."""
 
 from bayesinv.plot.bands import band
+from bayesinv.plot.comparisons import comparison, repeats
 from bayesinv.plot.fits import fit
 from bayesinv.plot.images import image, panels, section
 
-__all__ = ["band", "fit", "image", "panels", "section"]
+__all__ = ["band", "comparison", "fit", "image", "panels", "repeats", "section"]

@@ -1,0 +1,106 @@
+"""Running a comparison again: on part of the readings, or on new simulated noise."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesinv.arrays import Array
+from bayesinv.assess.contest import Contest, Method, Outcome, relative_error, run_contest, share_inside
+from bayesinv.estimate import Estimate
+from bayesinv.noise.blocks import Blocks
+from bayesinv.operators.base import Operator
+from bayesinv.operators.combine import StackedNonlinear, measured
+from bayesinv.operators.parametric import Parametric
+from bayesinv.problem import Problem
+from bayesinv.readings import Readings
+from bayesinv.seeds import as_seed, stream
+
+_FOLD, _REPEAT = 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Rerun:
+    """What each task needs."""
+
+    problem: Problem
+    methods: list[Method]
+    values: dict[str, float]
+    prob: float
+    seed: int
+
+    def contest(self, problem: Problem, rng: np.random.Generator) -> Contest:
+        """A result that was made beforehand says nothing about other data, so its outcome is left empty."""
+        contest = run_contest(problem, self.methods, None, self.prob, as_seed(rng), executor=1, progress=False)
+        for i, method in enumerate(contest.methods, start=1):
+            if not callable(method.run):
+                contest.outcomes[i] = Outcome(method.name)
+        return contest
+
+
+def _rows_of(problem: Problem, kept: Readings, /, **values: float) -> Operator:
+    return measured(problem.operator(values), kept)
+
+
+def _without(problem: Problem, held: Array) -> Problem:
+    """The problem less the readings at which `held` is true."""
+    if not isinstance(problem.noise, Blocks):
+        return problem.subset(~np.isin(np.arange(problem.readings.outputs), problem.readings.source[held]).reshape(-1))
+    rows, parts = np.flatnonzero(~held), {}
+    for block in problem.noise.blocks:
+        own = Readings(held[block.rows].shape, np.flatnonzero(~held[block.rows]))
+        parts[block.name] = block.noise.bind(own, own.take(problem.data[block.rows])), own.size
+    kept = Readings(held.shape, rows)
+    if isinstance(problem.forward, Parametric):
+        forward: Any = Parametric(partial(_rows_of, problem, kept), **problem.forward.scales)
+    else:
+        forward = (
+            _rows_of(problem, kept) if problem.is_linear else StackedNonlinear([(problem.forward, kept)], problem.grid)
+        )
+    extras = {name: pattern[rows] for name, pattern in problem.extras.items()}
+    return problem.replace(forward=forward, data=problem.data[rows], noise=Blocks(parts), extras=extras, at=None)
+
+
+def fold_of(problem: Problem, folds: int) -> Array:
+    """The fold of each reading. They are interleaved, along diagonals in an image; a complex reading stays whole."""
+    readings = problem.readings
+    if readings.rows is None:
+        return np.asarray(sum(np.unravel_index(readings.source, readings.shape)) % folds)
+    return np.asarray(np.searchsorted(readings.rows, readings.source) % folds)
+
+
+def held_out(rerun: Rerun, task: tuple[int, Array]) -> tuple[Array, list[str]]:
+    """Each method's residuals at the held readings, from a fit to the others; and why any method could give none."""
+    (fold, held), problem = task, rerun.problem
+    training = _without(problem, held)
+    contest = rerun.contest(training, stream(rerun.seed, _FOLD, fold))
+    residuals = np.full((len(contest.outcomes), held.sum()), np.nan)
+    for row, outcome in zip(residuals, contest.outcomes, strict=True):
+        if outcome.summary is not None:
+            x = outcome.summary.mean.reshape(-1)
+            values = Estimate.at_mode(training, x, contest.values).scales
+            row[:] = (problem.data - problem.predict(x, values))[held]
+    return residuals, [outcome.messages[0] for outcome in contest.outcomes if "failed" in outcome.flags]
+
+
+def repeat(rerun: Rerun, number: int) -> list[dict[str, Any]]:
+    """A row for each method, on one new draw of the noise."""
+    problem, rng = rerun.problem, stream(rerun.seed, _REPEAT, number)
+    assert problem.truth is not None
+    data = problem.noise.simulate(problem.predict(problem.truth.reshape(-1), rerun.values), rerun.values, rng)
+    contest = rerun.contest(problem.replace(data=data), rng)
+    rows = []
+    for outcome in contest.outcomes:
+        summary, parameter = outcome.summary, getattr(outcome.result, "parameter", None)
+        error_size = np.nan if summary is None else relative_error(summary.mean, problem.truth)
+        rows.append(
+            {
+                "parameter": np.nan if parameter is None else parameter,
+                "error": error_size,
+                "coverage": share_inside(problem.truth, summary.band if summary else None),
+                "failed": "failed" in outcome.flags or error_size > 1,
+                "flags": ", ".join(outcome.flags),
+            }
+        )
+    return rows

@@ -1,5 +1,6 @@
 """Refusing a request that would not fit in memory, before anything is allocated."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -60,4 +61,12 @@ def require(n_bytes: float, what: str, ways_out: str) -> None:
     if n_bytes > _TRIVIAL and n_bytes > (room := available()):
         raise TooLargeError(
             f"{what} would take {in_words(n_bytes)} of memory, and {in_words(room)} is available. {ways_out}"
+        )
+
+
+def require_disk(n_bytes: float, folder: Path, what: str, ways_out: str) -> None:
+    """As `require`, for the disk that holds `folder`."""
+    if n_bytes > (room := shutil.disk_usage(folder).free):
+        raise TooLargeError(
+            f"{what} would take {in_words(n_bytes)} in {folder}, and {in_words(room)} is free. {ways_out}"
         )

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from importlib.metadata import PackageNotFoundError, version
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ _FORMAT_KEY = "bayesinv_format"
 _WRITER_KEY = "bayesinv_saved_with"
 # NetCDF attributes are numbers and text. This one lists the others, which are stored as JSON.
 _JSON_KEY = "bayesinv_json_attrs"
+_SLAB = 2**22  # Larger arrays are written this many numbers at a time.
 _LIBRARIES = ("bayesinv", "numpy", "scipy", "pymc", "pytensor", "arviz", "xarray")
 
 
@@ -64,6 +66,25 @@ def _with_attrs(dataset: Any, convert: Any) -> Any:
     return result
 
 
+def _write_large(dataset: Any, file: Path, group: str) -> Any:
+    """Write the large arrays in slabs, since they may lie on disk and not fit in memory. Returns the rest."""
+    import h5netcdf
+
+    large = {k: v.variable for k, v in dataset.items() if v.size > _SLAB and v.ndim > 2 and v.dtype.kind == "f"}
+    with h5netcdf.File(file, "a") as root:
+        folder = root.create_group(group)
+        folder.dimensions = {dim: size for variable in large.values() for dim, size in variable.sizes.items()}
+        for name, variable in large.items():
+            stored = folder.create_variable(name, variable.dims, variable.dtype)
+            stored.attrs.update(variable.attrs)
+            chains, draws = variable.shape[:2]
+            step = max(1, _SLAB * chains * draws // variable.size)
+            for chain, start in product(range(chains), range(0, draws, step)):
+                slab = chain, slice(start, min(start + step, draws))
+                stored[slab] = variable[slab].values
+    return dataset.drop_vars(large)
+
+
 def _write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Path) -> None:
     import xarray
 
@@ -77,7 +98,8 @@ def _write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Pat
                     "or the quantity, as in 'q (per nm)'."
                 )
         try:
-            _with_attrs(dataset, _encode).drop_encoding().to_netcdf(file, mode="a", group=name, engine="h5netcdf")
+            rest = _write_large(_with_attrs(dataset, _encode), file, name)
+            rest.drop_encoding().to_netcdf(file, mode="a", group=name, engine="h5netcdf")
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(f"The group {name} cannot be saved: {error}. Keep only numbers and text in it.") from None
 

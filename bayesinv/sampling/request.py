@@ -30,11 +30,16 @@ class Request:
     progress: bool | None = None
 
     def check_size(self, size: int) -> None:
-        """Refuse draws of `size` unknowns that would not fit in memory."""
-        if self.store is None:
+        """Refuse draws of `size` unknowns that would not fit in memory, or on the disk where they are stored."""
+        n_bytes = self.chains * self.draws * size * np.dtype(self.dtype).itemsize
+        what = f"Keeping {self.chains} × {self.draws} draws of {size} unknowns"
+        if self.store is not None:  # once in the scratch file, and once in the result
+            ways_out = 'Ask for fewer draws, pass dtype="float32", or choose another disk.'
+            memory.require_disk(2 * n_bytes, self.store.parent, what, ways_out)
+        else:
             memory.require(
-                self.chains * self.draws * size * np.dtype(self.dtype).itemsize,
-                f"Keeping {self.chains} × {self.draws} draws of {size} unknowns",
+                n_bytes,
+                what,
                 'Ask for fewer draws, pass dtype="float32", stream them to disk with store="draws.nc", or use '
                 "posterior(problem), which gives the mean, std and intervals with no draws.",
             )

@@ -1,4 +1,5 @@
 import json
+import tracemalloc
 from pathlib import Path
 
 import arviz as az
@@ -7,10 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import bayesinv as bi
 from bayesinv import memory
 from bayesinv.adapters.arviz import from_groups, to_groups
 from bayesinv.errors import InputError, TooLargeError
-from bayesinv.files import load, save
+from bayesinv.files import load, results, save
 from bayesinv.files.atomic import atomic_write
 
 X = np.arange(2 * 5 * 3 * 2.0).reshape(2, 5, 3, 2) ** 2
@@ -113,3 +115,28 @@ def test_a_result_larger_than_memory_loads_lazily(tmp_path, monkeypatch):
     x = load(tmp_path / "r.nc", lazy=True).posterior["x"]
     assert not x.variable._in_memory
     np.testing.assert_array_equal(x[1, 2], X[1, 2])
+
+
+def test_large_draws_are_saved_without_a_copy_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "_SLAB", 2**15)
+    x = np.random.default_rng(0).standard_normal((2, 301, 100, 50))[:, :299]  # As an interrupted run leaves them.
+    variables = {"x": (("chain", "draw", "a", "b"), x, {"long_name": "ρ"}), "s": (("chain", "draw"), x[..., 0, 0])}
+    original = from_groups({"posterior": xr.Dataset(variables, {"chain": [0, 1], "a": np.arange(100.0)}, ATTRS)})
+    save(result(), tmp_path / "imports.nc")
+    tracemalloc.start()
+    save(original, tmp_path / "first.nc")
+    save(load(tmp_path / "first.nc", lazy=True), tmp_path / "second.nc")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes / 4
+    assert_same(load(tmp_path / "second.nc"), original)
+
+
+def test_stored_draws_equal_those_in_memory_and_must_fit_the_disk(tmp_path):
+    problem = bi.Problem(np.eye(3), [1, 2, 3], noise=bi.noise.Gaussian(std=1), prior=bi.priors.Gaussian(std=1))
+    stored = bi.sample(problem, 20, rng=0, store=tmp_path / "r.nc")
+    assert not stored.posterior["x"].variable._in_memory
+    np.testing.assert_array_equal(stored.posterior["x"], bi.sample(problem, 20, rng=0).posterior["x"])
+    with pytest.raises(TooLargeError, match=r"192 PB in .* is free"):
+        bi.sample(problem, 10**15, store=tmp_path / "huge.nc")
+    assert [file.name for file in tmp_path.iterdir()] == ["r.nc"]

@@ -1,6 +1,8 @@
 """The classical regularizers and their parameter rules. A method takes a `Problem` and returns an `Estimate`."""
 
 from bayesinv.regularize.analysis import analyze, estimate_noise
+from bayesinv.regularize.downsampling import downsampled
+from bayesinv.regularize.expansion import singular_value_expansion
 from bayesinv.regularize.filters import (
     damped_svd,
     filtered,
@@ -29,6 +31,7 @@ __all__ = [
     "analyze",
     "bayes_risk",
     "damped_svd",
+    "downsampled",
     "error_split",
     "estimate_noise",
     "filtered",
@@ -50,6 +53,7 @@ __all__ = [
     "rrgmres",
     "rrminres",
     "selective_svd",
+    "singular_value_expansion",
     "strict_bounds",
     "tikhonov",
     "total_variation",

@@ -99,7 +99,7 @@ def _noise(modes: Modes) -> tuple[float, bool]:
     for rule in (Evidence(), GCV()):
         choice = rule.choose(family)
         lam = np.array([choice.parameter])
-        spare = float(family.spare(lam, np.random.default_rng(0))[0])
+        spare = float(family.spare(lam, 0)[0])
         if found := "flat" not in choice.doubts and spare >= 3:
             break
     return float(np.sqrt(family.misfit(lam)[0] / spare)), found

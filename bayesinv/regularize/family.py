@@ -66,17 +66,19 @@ class Family(ABC):
         """The degrees of freedom that the fit has used, where a formula gives them, and else zero."""
         return 0.0
 
-    def spare(self, parameters: Array, rng: np.random.Generator) -> Array:
+    def spare(self, parameters: Array, seed: int) -> Array:
         """`trace(I - ∂(A d)/∂b)`: the residual's degrees of freedom.
 
         Without a formula it is estimated from the response to random changes of the data (Girard, 1989), with a
         standard error of about `√(2 · fitted / probes)`.
         """
+        if self.costly and len(parameters) > 1:
+            return each(lambda p: self.spare(np.array([p]), seed)[0], parameters)
         system, probes = self.system, int(np.clip(4000 // self.rows, 1, 4))
-        noise = np.sqrt(np.quantile(self.misfit(self.candidates), 0.25) / self.rows)
+        noise = np.sqrt(np.quantile(self.misfit(parameters), 0.25) / self.rows)
         step = max(0.3 * noise, 1e-6 * rms(system.b)) or 1.0
         base, used = each(self.solution, parameters), np.zeros(len(parameters))
-        for probe in rng.choice([-1.0, 1.0], (probes, self.rows)):
+        for probe in np.random.default_rng(seed).choice([-1.0, 1.0], (probes, self.rows)):
             moved = each(self.refit(system.perturbed(step * probe)).solution, parameters)
             used += (moved - base) @ system.A.adjoint(probe) / (step * probes)
         return self.rows - used

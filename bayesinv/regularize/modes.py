@@ -150,7 +150,7 @@ class Truncated(Spectral):
     def size(self, parameters: Array) -> Array:
         return np.asarray(self.sizes[parameters.astype(int)])
 
-    def spare(self, parameters: Array, rng: np.random.Generator) -> Array:
+    def spare(self, parameters: Array, seed: int) -> Array:
         return np.asarray(self.rows - self.modes.free - parameters, dtype=float)
 
     def change(self, parameters: Array) -> Array:
@@ -207,7 +207,7 @@ class Tapered(Spectral):
     def size(self, parameters: Array) -> Array:
         return self._norm(self._filter(parameters)[0])
 
-    def spare(self, parameters: Array, rng: np.random.Generator) -> Array:
+    def spare(self, parameters: Array, seed: int) -> Array:
         outside = self.rows - self.modes.free - len(self.modes.s)
         return np.asarray(outside + self._filter(parameters)[1] @ self.pooled[1])
 

@@ -17,7 +17,7 @@ from scipy.special import xlogy
 from bayesinv.arrays import Array, as_array, as_positive
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
-from bayesinv.factor.dense import check_proper
+from bayesinv.factor.dense import Whitened, check_proper
 from bayesinv.grid import on_grid
 from bayesinv.linalg import convex
 from bayesinv.operators.difference import along_axis
@@ -36,9 +36,16 @@ class Penalized(Family):
 
     costly = True
 
-    def __init__(self, system: System, solver: Solver, measure: Callable[[Array], float], power: int) -> None:
+    def __init__(
+        self, system: System, solver: Solver, measure: Callable[[Array], float], power: int, reduced: Whitened | None = None
+    ) -> None:
         self.system, self.solver, self.measure, self.power = system, solver, measure, power
-        self.A = system.A.to_dense() if system.A.shape[1] <= convex.DENSE_SIZE else system.A
+        self.reduced: Whitened | None = None
+        self.A: Any = system.A
+        self.b = system.b
+        if system.A.shape[1] <= convex.DENSE_SIZE:  # A tall matrix is made square, once for all the solves.
+            self.reduced = reduced or Whitened(system.operator, system.whitener)
+            self.A, self.b = system.level * self.reduced.matrix, system.level * self.reduced.reduce(system.data)[0]
         self.solved: dict[float, convex.Minimum] = {}
 
     @cached_property
@@ -55,7 +62,7 @@ class Penalized(Family):
 
     def minimum(self, parameter: float) -> convex.Minimum:
         if parameter not in self.solved:
-            self.solved[parameter] = self.solver(self.A, self.system.b, parameter)
+            self.solved[parameter] = self.solver(self.A, self.b, parameter)
         return self.solved[parameter]
 
     def solution(self, parameter: float) -> Array:
@@ -65,7 +72,8 @@ class Penalized(Family):
         return each(lambda p: self.measure(self.solution(p)), parameters)
 
     def refit(self, system: System) -> "Penalized":
-        return Penalized(system, self.solver, self.measure, self.power)
+        reduced = self.reduced if system.operator is self.system.operator else None
+        return Penalized(system, self.solver, self.measure, self.power, reduced)
 
     def estimate(self, method: str, parameter: float | Rule) -> Estimate:
         choice = decide(self, parameter)

@@ -13,6 +13,7 @@ from bayesinv.grid import mesh
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.search import Choice, minimum, root, safe_factor, suspicion, thinned
 from bayesinv.regularize.system import System, each
+from bayesinv.seeds import as_seed
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ class UPRE(Rule):
 
     def choose(self, family: Family) -> Choice:
         variance = (self.safety * family.system.known_noise("The UPRE rule")) ** 2
-        rng = np.random.default_rng(self.rng)
+        seed = as_seed(self.rng)
 
         def risk(parameters: Array) -> Array:
-            return family.misfit(parameters) + variance * (family.rows - 2 * family.spare(parameters, rng))
+            return family.misfit(parameters) + variance * (family.rows - 2 * family.spare(parameters, seed))
 
         return minimum(family, risk, "predictive risk", family.candidates, widen=True)
 
@@ -120,10 +121,10 @@ class GCV(Rule):
     rng: Seed = 0
 
     def choose(self, family: Family) -> Choice:
-        rng = np.random.default_rng(self.rng)
+        seed = as_seed(self.rng)
 
         def score(parameters: Array) -> Array:
-            spare = family.spare(parameters, rng)
+            spare = family.spare(parameters, seed)
             if self.weight is not None:
                 spare = family.projected_rows - self.weight * (family.rows - spare)
             usable = spare > (0.5 if family.discrete or family.costly else 0.0)

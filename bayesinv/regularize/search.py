@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from operator import lt
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,14 +64,26 @@ def thinned(family: Family) -> Array:
     return np.asarray(candidates[np.unique(spacing(1, len(candidates), most).round().astype(int)) - 1])
 
 
+def _until_rising(criterion: Criterion, parameters: Array) -> Array:
+    """The values as far as three steps uphill past a valley, since the weakest penalties take the longest solves."""
+    values: list[float] = []
+    for parameter in parameters:
+        values.append(float(criterion(np.array([parameter]))[0]))
+        if len(values) > 4 and min(values) < values[0] - 0.01 * abs(values[0]) and all(map(lt, values[-4:], values[-3:])):
+            break
+    return np.array(values)
+
+
 def minimum(
     family: Family, criterion: Criterion, label: str, parameters: Array, *, widen: bool = False, refine: bool = True
 ) -> Choice:
     """The least value over `parameters`, refined between its neighbours.
 
-    With `widen`, a least value at either end sends the search over the family's wide range.
+    With `widen`, a least value at either end sends the search over the family's wide range; and a costly family is
+    searched only as far as its first valley.
     """
-    values = criterion(parameters)
+    values = _until_rising(criterion, parameters) if widen and family.costly else criterion(parameters)
+    parameters = parameters[: len(values)]
     usable = np.flatnonzero(np.isfinite(values))
     best = int(usable[np.argmin(values[usable])]) if usable.size else 0
     flat = usable.size < 2 or np.ptp(values[usable]) <= 1e-9 * np.abs(values[usable]).max()
@@ -135,7 +148,9 @@ def suspicion(family: Family, choice: Choice) -> dict[str, str]:
         return {}
     m, misfit = family.rows, family.misfit(np.array([choice.parameter]))[0]
     variance = max(misfit / max(m - family.fitted(choice.parameter), 1), (family.system.noise or 0.0) ** 2)
-    enough = choice.curve.parameters[choice.curve.residual_norms**2 <= variance * m * safe_factor(m) ** 2]
+    # The second bound is for a rule that has itself aimed at the first, and met the one data set in 100 beyond it.
+    allowed = max(variance * m * safe_factor(m) ** 2, misfit + variance * np.sqrt(2 * m))
+    enough = choice.curve.parameters[choice.curve.residual_norms**2 <= allowed]
     if not enough.size:
         return {}
     size, modest = (float(np.linalg.norm(family.solution(p))) for p in (choice.parameter, enough[0]))

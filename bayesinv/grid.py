@@ -166,6 +166,13 @@ def as_grid(value: Any) -> Grid:
     return value
 
 
+def grid_or_shape(value: Any) -> Grid:
+    """A grid, or equal cells on [0, 1] for a shape or a count."""
+    if isinstance(value, Grid):
+        return value
+    return unit_grid(tuple(as_count(n, "grid") for n in (value if isinstance(value, tuple | list) else [value])))
+
+
 def on_grid(value: Array, grid: Grid, name: str) -> Array:
     """A number, or one value for each cell, as a flat array with one entry for each cell."""
     if value.ndim == 0:

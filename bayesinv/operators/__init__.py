@@ -3,12 +3,12 @@
 from bayesinv.lazy import exports
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import dot_test
+from bayesinv.operators.convolution import Convolution
 from bayesinv.operators.difference import Difference
 from bayesinv.operators.fredholm import Fredholm
+from bayesinv.operators.kronecker import Kronecker
 from bayesinv.operators.parametric import Parametric
 from bayesinv.operators.radon import Radon
 
-__all__ = ["Difference", "Fredholm", "Operator", "Parametric", "Radon", "dot_test"]
-__getattr__ = exports(
-    __name__, {n: n.lower() for n in ["Convolution", "Kronecker", "Nonlinear", "Symbolic", "UMBridge"]}
-)
+__all__ = ["Convolution", "Difference", "Fredholm", "Kronecker", "Operator", "Parametric", "Radon", "dot_test"]
+__getattr__ = exports(__name__, {n: n.lower() for n in ["Nonlinear", "Symbolic", "UMBridge"]})

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bayesinv.arrays import as_count, one_of
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, unit_grid
+from bayesinv.grid import Grid, grid_or_shape
 from bayesinv.operators.base import Matrix
 
 BOUNDARIES = ("free", "zero", "reflect", "periodic")
@@ -28,8 +28,7 @@ class Difference(Matrix):
     boundary: str
 
     def __init__(self, grid: Grid | tuple[int, ...] | int, order: int = 1, boundary: str = "free") -> None:
-        if not isinstance(grid, Grid):
-            grid = unit_grid(tuple(as_count(n, "grid") for n in (grid if isinstance(grid, tuple | list) else [grid])))
+        grid = grid_or_shape(grid)
         self._set(grid=grid, order=as_count(order, "order"), boundary=one_of(boundary, "boundary", BOUNDARIES))
         rows = sum(self._along(n).shape[0] * grid.size // n for n in grid.shape)
         if not rows:

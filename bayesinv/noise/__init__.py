@@ -1,5 +1,8 @@
 """How the readings scatter about the model's prediction."""
 
 from bayesinv.noise.gaussian import Gaussian
+from bayesinv.noise.lognormal import LogNormal
+from bayesinv.noise.poisson import Poisson
+from bayesinv.noise.student import StudentT
 
-__all__ = ["Gaussian"]
+__all__ = ["Gaussian", "LogNormal", "Poisson", "StudentT"]

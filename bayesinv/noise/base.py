@@ -33,6 +33,14 @@ class Noise(Immutable, ABC):
         """The log density of each reading, given all the others."""
 
     @abstractmethod
+    def score(self, data: Array, predicted: Array, values: Values) -> Array:
+        """The derivative of `log_density` in the prediction."""
+
+    @abstractmethod
+    def information(self, predicted: Array, values: Values) -> Whitener:
+        """For one prediction, the `W` whose `WᵀW` is the Fisher information about it: Gauss-Newton's curvature."""
+
+    @abstractmethod
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         """New readings."""
 

@@ -54,6 +54,14 @@ class Blocks(Noise):
         terms = [b.noise.log_density(data[..., b.rows], predicted[..., b.rows], b.own(values)) for b in self.blocks]
         return np.asarray(sum(terms))
 
+    def score(self, data: Array, predicted: Array, values: Values) -> Array:
+        terms = [b.noise.score(data[..., b.rows], predicted[..., b.rows], b.own(values)) for b in self.blocks]
+        return np.concatenate(terms, axis=-1)
+
+    def information(self, predicted: Array, values: Values) -> Whitener:
+        parts = [block.noise.information(predicted[block.rows], block.own(values)) for block in self.blocks]
+        return Blockwise(parts, [1.0] * len(parts))
+
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.concatenate([b.noise.simulate(predicted[..., b.rows], b.own(values), rng) for b in self.blocks], -1)
 

@@ -13,7 +13,7 @@ from bayesinv.errors import InputError
 from bayesinv.immutable import FrozenMap
 from bayesinv.linalg.roots import Cholesky
 from bayesinv.noise.base import Noise
-from bayesinv.noise.whitener import Correlated, Diagonal, Whitener
+from bayesinv.noise.whitener import Blockwise, Correlated, Diagonal, Whitener
 from bayesinv.readings import Readings
 from bayesinv.scales import LOG_2PI, Values
 
@@ -66,6 +66,13 @@ class Gaussian(Noise):
         std = values["noise_std"]
         terms = -0.5 * ((self.whitener.apply(data - predicted) / std) ** 2 + LOG_2PI) - np.log(std)
         return np.asarray(terms.sum(axis=-1) + self.whitener.log_det)
+
+    def score(self, data: Array, predicted: Array, values: Values) -> Array:
+        std = values["noise_std"]
+        return np.asarray(self.whitener.adjoint(self.whitener.apply(data - predicted) / std) / std)
+
+    def information(self, predicted: Array, values: Values) -> Whitener:
+        return Blockwise([self.whitener], [float(values["noise_std"])])
 
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.asarray(predicted + values["noise_std"] * self.whitener.color(rng.standard_normal(predicted.shape)))

@@ -1,0 +1,84 @@
+"""Poisson noise, for counts."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from bayesinv.adapters.distributions import is_distribution
+from bayesinv.arrays import Array, as_array, rms
+from bayesinv.errors import InputError
+from bayesinv.immutable import FrozenMap
+from bayesinv.noise.base import Noise
+from bayesinv.noise.whitener import Diagonal, Whitener
+from bayesinv.readings import Readings
+from bayesinv.scales import Hyperprior, Values, as_scale, describe
+
+
+class Poisson(Noise):
+    """Counts: `data ~ Poisson(predicted + background)`.
+
+    `background` is the expected count from other sources: a number, one number a reading, or a distribution for one
+    unknown level, `noise_background`. An `x` that makes an expected count negative has no probability, so use a prior
+    that keeps it positive. Do not subtract the background from the data.
+    """
+
+    background: Array
+
+    def __init__(self, *, background: Any = None) -> None:
+        if is_distribution(background) or isinstance(background, Hyperprior):
+            scales, known = {"noise_background": as_scale(background, "The noise's background")}, np.zeros(())
+        else:
+            scales, known = {}, as_array(0 if background is None else background, "The noise's background")
+        if (known < 0).any():
+            raise InputError(
+                f"The noise's background is an expected count, and has {known.min():g}. Make it 0 or more."
+            )
+        self._set(scales=FrozenMap(scales), background=known)
+
+    def bind(self, readings: Readings, data: Array) -> Self:
+        if readings.is_complex:
+            raise InputError("The data are complex, and Poisson noise is for counts. Use Gaussian or StudentT noise.")
+        if (bad := np.flatnonzero((data < 0) | (data != np.round(data)))).size:
+            raise InputError(
+                f"Poisson noise is for counts, but data has {data[bad[0]]:g} at index {readings.source[bad[0]]}. Pass "
+                "the raw counts: put the exposure or gain in the operator, and the background in background=."
+            )
+        return self._with(background=readings.align(self.background, "The noise's background"))
+
+    def rate(self, predicted: Array, values: Values) -> Array:
+        """The expected counts."""
+        return np.asarray(predicted + self.background + (values["noise_background"] if self.scales else 0.0))
+
+    def log_likelihood(self, data: Array, predicted: Array, values: Values) -> Array:
+        rate = self.rate(predicted, values)
+        return np.where(rate < 0, -np.inf, xlogy(data, np.abs(rate)) - rate - gammaln(data + 1))
+
+    def score(self, data: Array, predicted: Array, values: Values) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(data / np.where(data > 0, self.rate(predicted, values), 1.0) - 1)
+
+    def information(self, predicted: Array, values: Values) -> Whitener:
+        # 1 / rate has no bound, but below one expected count the likelihood is no longer near a Gaussian of that width.
+        return Diagonal(np.sqrt(np.maximum(self.rate(predicted, values), 1.0)))
+
+    def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        rate = self.rate(predicted, values)
+        if (rate < 0).any():
+            raise InputError(
+                f"Counts cannot be simulated, since an expected count is {rate.min():g}. "
+                "Keep x positive with priors.Positive or priors.LogNormal."
+            )
+        return np.asarray(rng.poisson(rate), dtype=float)
+
+    def error_bars(self, predicted: Array, values: Values) -> Array:
+        return np.asarray(np.sqrt(np.maximum(self.rate(predicted, values), 0.0)))
+
+    def weighting(self, data: Array) -> Whitener:
+        return Diagonal(np.sqrt(np.maximum(data, 1.0)))
+
+    def __repr__(self) -> str:
+        if self.scales:
+            return f"noise.Poisson(background={describe(self.scales['noise_background'])})"
+        level = f"<{self.background.size}>" if np.ptp(self.background) else f"{rms(self.background):g}"
+        return f"noise.Poisson(background={level})"

@@ -20,7 +20,7 @@ from bayesinv.operators.difference import kron
 from bayesinv.problem import Problem
 from bayesinv.regularize.modes import Modes, Tikhonov, tikhonov_filter
 from bayesinv.regularize.results import finish
-from bayesinv.regularize.rules import GCV, UPRE, Chi2, Discrepancy, Parameter, Rule, decide, read
+from bayesinv.regularize.rules import UPRE, Chi2, Discrepancy, GuardedGCV, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
 from bayesinv.regularize.system import System
 
@@ -90,7 +90,7 @@ class Levels:
         modes = _modes(system, self.fine)
         if rule is None and system.noise is None and (spare := modes.rows - len(modes.s)) >= 30:
             system = replace(system, noise=np.sqrt(modes.rest / spare) or None)
-        choice = self.choose(system, rule or (GCV(1.4) if system.noise is None else SAFE_UPRE))
+        choice = self.choose(system, rule or (GuardedGCV() if system.noise is None else SAFE_UPRE))
         factors = tikhonov_filter(modes.s, np.array(choice.parameter))[0]
         if factors[-1] > 0.1 and len(factors) < min(system.A.shape):
             doubt = f"The data say more than the {len(factors)} modes that were kept. Lower step or rtol."
@@ -123,7 +123,7 @@ def downsampled(
     remain. `p`, which is `.scales["rank"]`, counts its singular values above `rtol` times the largest. `lam` is a rule.
     The discrepancy, chi-squared and UPRE rules sum over those `p` modes alone, and `"upre"` means `UPRE(safety=2)`.
     That is the default too. It takes an unknown noise level from the data outside the `p` modes; with under 30 readings
-    to spare for that, `GCV(weight=1.4)` is used.
+    to spare for that, GCV is used.
     """
     system, grid = System.of(problem, x0), problem.grid
     rule = None if lam is None else read(SAFE_UPRE if isinstance(lam, str) and lam == "upre" else lam, "lam", system)

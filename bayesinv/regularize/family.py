@@ -81,7 +81,7 @@ class Family(ABC):
         for probe in np.random.default_rng(seed).choice([-1.0, 1.0], (probes, self.rows)):
             moved = each(self.refit(system.perturbed(step * probe)).solution, parameters)
             used += (moved - base) @ system.A.adjoint(probe) / (step * probes)
-        return self.rows - used
+        return np.asarray(self.rows - (np.maximum.accumulate(used) if self.discrete else used))
 
     def change(self, parameters: Array) -> Array:
         """How far the solution moves in one step of the parameter."""

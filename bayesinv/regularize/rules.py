@@ -1,7 +1,9 @@
 """Rules that choose a regularization parameter. Each is written once, for any family of solutions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -121,16 +123,40 @@ class GCV(Rule):
     rng: Seed = 0
 
     def choose(self, family: Family) -> Choice:
-        seed = as_seed(self.rng)
+        rows = family.rows if self.weight is None else family.projected_rows
+        return _least_gcv(family, partial(family.spare, seed=as_seed(self.rng)), self.weight or 1.0, rows)
 
-        def score(parameters: Array) -> Array:
-            spare = family.spare(parameters, seed)
-            if self.weight is not None:
-                spare = family.projected_rows - self.weight * (family.rows - spare)
-            usable = spare > (0.5 if family.discrete or family.costly else 0.0)
-            return np.where(usable, family.misfit(parameters) / np.where(usable, spare, 1) ** 2, np.inf)
 
-        return minimum(family, score, "GCV function", family.candidates, widen=True)
+def _least_gcv(family: Family, spare: Callable[[Array], Array], weight: float, rows: int) -> Choice:
+    def score(parameters: Array) -> Array:
+        left = rows - weight * family.rows + weight * spare(parameters)
+        usable = left > (0.5 if family.discrete or family.costly else 0.0)
+        return np.where(usable, family.misfit(parameters) / np.where(usable, left, 1) ** 2, np.inf)
+
+    return minimum(family, score, "GCV function", family.candidates, widen=True)
+
+
+class GuardedGCV(Rule):
+    """GCV, unless its solution is far from the one at the weight 1.4, which is then taken: the default rule.
+
+    Plain GCV now and then fits nearly all of the noise. The weight prevents that, but alone it would over-smooth a
+    problem that needs little regularization.
+    """
+
+    name = "gcv"
+
+    def choose(self, family: Family) -> Choice:
+        known: dict[bytes, Array] = {}
+
+        def spare(parameters: Array) -> Array:
+            if (key := parameters.tobytes()) not in known:
+                known[key] = family.spare(parameters, 0)
+            return known[key]
+
+        plain, guarded = (_least_gcv(family, spare, weight, family.rows) for weight in (1.0, 1.4))
+        bold, modest = family.solution(plain.parameter), family.solution(guarded.parameter)
+        wild = modest.any() and np.linalg.norm(bold - modest) > 0.5 * np.linalg.norm(modest)
+        return replace(guarded, rule="weighted gcv") if wild else plain
 
 
 @dataclass(frozen=True)
@@ -199,7 +225,8 @@ class NCP(Rule):
             return float(np.linalg.norm(power / power[-1] - np.arange(1, len(power) + 1) / len(power)))
 
         parameters = thinned(family)
-        parameters = parameters[parameters < family.rows] if family.discrete and family.rows > 1 else parameters
+        if family.discrete and len(parameters) > 1 and family.fitted(parameters[-1]) >= family.rows:
+            parameters = parameters[:-1]  # An exact fit leaves a residual of rounding error, which is white.
         return minimum(family, lambda p: each(distance, p), "distance from white noise", parameters)
 
 
@@ -253,7 +280,7 @@ RULES: dict[str, Rule] = {rule.name: rule for rule in _NAMED} | {"loo": CrossVal
 def read(value: Any, name: str, system: System, *, count: bool = False) -> float | Rule:
     """A parameter as a number or a rule. None is the discrepancy principle if the noise is known, and else GCV."""
     if value is None:
-        return GCV() if system.noise is None else Discrepancy()
+        return GuardedGCV() if system.noise is None else Discrepancy()
     if isinstance(value, str):
         return RULES[one_of(value, "rule", RULES)]
     if isinstance(value, Rule):

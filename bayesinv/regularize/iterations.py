@@ -47,6 +47,10 @@ class Iterates(Family):
     def solution(self, parameter: float) -> Array:
         return self.space.restore(self.path._inner(int(parameter)))
 
+    def fitted(self, parameter: float) -> float:
+        """A Krylov iterate has used at least one degree of freedom a step."""
+        return 0.0 if self.path._coefficients is None else min(parameter, len(self.path))
+
     def misfit(self, parameters: Array) -> Array:
         return np.asarray(self.misfits[parameters.astype(int)])
 

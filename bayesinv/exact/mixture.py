@@ -130,14 +130,18 @@ class Mixture:
         spectrum = factorize(values.get("prior_length"))
         center = self.prior.center
         beta, rest = spectrum.project(problem.data - operator.apply(center) if center.any() else problem.data)
-        ties: list[Tie] = [(problem.unknowns[name], math.log(values.get(name, 1.0))) for name in self.levels]
-        noise = ties or (1.0 if isinstance(problem.noise, Blocks) else problem.known["noise_std"])
-        prior = problem.unknowns.get("prior_std") or problem.known["prior_std"]
-        scales = ScalePosterior(Evidence(spectrum, beta, float(rest)), noise, prior)
+        scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
         if len(self._conditionals) * (spectrum.nbytes + beta.nbytes) > _CACHE_BYTES:
             del self._conditionals[min(self._conditionals, key=lambda p: self._conditionals[p].scales.log_evidence)]
         found = self._conditionals[point] = Conditional(values, operator, whitener, spectrum, beta, scales)
         return found
+
+    def scale_posterior(self, evidence: Evidence, values: dict[str, float]) -> ScalePosterior:
+        """The posterior of the two scales, at the given values of the coordinates."""
+        problem = self.problem
+        ties: list[Tie] = [(problem.unknowns[name], math.log(values.get(name, 1.0))) for name in self.levels]
+        noise = ties or (1.0 if isinstance(problem.noise, Blocks) else problem.known["noise_std"])
+        return ScalePosterior(evidence, noise, problem.unknowns.get("prior_std") or problem.known["prior_std"])
 
     def _factorizer(self, values: dict[str, float]) -> tuple[Operator, Whitener, Factorizer]:
         if self._shared is None or self._shared[0] != values:

@@ -54,8 +54,14 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, axes: Any =
         top.set_xscale("log")
         bottom.set_xscale("log")
     if mean.min() > 0 and np.median(mean) < 0.05 * mean.max():
-        top.set_yscale("log")
-        top.set_ylim(mean.min() / 5, 2 * max(mean.max(), problem.data.max()))
+        lowest, highest = problem.data.min(), 2 * max(mean.max(), problem.data.max())
+        if lowest > 0:
+            top.set_yscale("log")
+            top.set_ylim(mean.min() / 5, highest)
+        else:  # linear within the noise, since hiding the negative readings would make the fit look too low
+            linear = 10 ** np.ceil(np.log10(max(-lowest / 2, mean.min())))
+            top.set_yscale("symlog", linthresh=linear, linscale=0.6)
+            top.set_ylim(1.5 * lowest - 0.2 * linear, highest)
     bottom.axhspan(-2, 2, color=style.POSTERIOR, alpha=0.1, lw=0)
     bottom.axhline(0, color=style.POSTERIOR, lw=0.8)
     top.set_ylabel(style.text(problem.labels.get("data", "data")))

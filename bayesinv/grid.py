@@ -20,6 +20,7 @@ class Axis:
     centers: Array
     edges: Array
     is_log: bool = False
+    labels: tuple[str, ...] | None = None  # where the cells are named parameters
 
     @property
     def size(self) -> int:

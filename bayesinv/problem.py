@@ -16,12 +16,13 @@ from bayesinv.noise.base import Noise
 from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.noise.whitener import Deflated, Whitener
-from bayesinv.operators.base import NonlinearOperator, Operator
+from bayesinv.operators.base import NonlinearOperator, Operator, attempt
 from bayesinv.operators.combine import measured
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.matern import Matern
+from bayesinv.priors.parameters import Parameters
 from bayesinv.scales import Hyperprior, Scale, Values
 
 Forward: TypeAlias = Operator | NonlinearOperator | Parametric
@@ -164,7 +165,15 @@ class Problem(Immutable):
         found = {name: scale for name, scale in self._scales.items() if not isinstance(scale, float)}
         missing = [name for name, scale in found.items() if scale is None]
         if missing:
-            residual = self.data - self.predict(self.prior.center)
+            central = attempt(self.predict, self.prior.center)
+            if central is None or not np.isfinite(central).all():
+                if set(missing) - {"prior_length", *self.noise.scales}:
+                    raise InputError(
+                        "The forward model fails at the prior's centre, so it gives no scale for the unknown "
+                        "prior_std. Give the prior a mean at which the model works, or state its std."
+                    )
+                central = np.zeros_like(self.data)
+            residual = self.data - central
             size = self._size_of_x(residual) if set(missing) - {"prior_length", *self.noise.scales} else np.nan
             for name in missing:
                 if name in self.noise.scales:
@@ -274,7 +283,8 @@ def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
 
 def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
     size = model.grid.size if isinstance(model, NonlinearOperator) else model.shape[1]
-    chosen = as_grid(grid) if grid is not None else model.grid or prior.default_grid() or unit_grid((size,))
+    own = prior.default_grid() if isinstance(prior, Parameters) else model.grid or prior.default_grid()
+    chosen = as_grid(grid) if grid is not None else own or unit_grid((size,))
     if grid is None and chosen.size != size:  # the prior's own check names the mismatch better
         return unit_grid((size,))
     if chosen.size != size:

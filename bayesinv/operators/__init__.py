@@ -7,8 +7,19 @@ from bayesinv.operators.convolution import Convolution
 from bayesinv.operators.difference import Difference
 from bayesinv.operators.fredholm import Fredholm
 from bayesinv.operators.kronecker import Kronecker
+from bayesinv.operators.nonlinear import Nonlinear
 from bayesinv.operators.parametric import Parametric
 from bayesinv.operators.radon import Radon
 
-__all__ = ["Convolution", "Difference", "Fredholm", "Kronecker", "Operator", "Parametric", "Radon", "dot_test"]
-__getattr__ = exports(__name__, {n: n.lower() for n in ["Nonlinear", "Symbolic", "UMBridge"]})
+__all__ = [
+    "Convolution",
+    "Difference",
+    "Fredholm",
+    "Kronecker",
+    "Nonlinear",
+    "Operator",
+    "Parametric",
+    "Radon",
+    "dot_test",
+]
+__getattr__ = exports(__name__, {n: n.lower() for n in ["Symbolic", "UMBridge"]})

@@ -1,7 +1,8 @@
 """What a forward model is: a linear `Operator`, or a `NonlinearOperator`."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,8 @@ from bayesinv.errors import InputError
 from bayesinv.grid import Grid
 from bayesinv.immutable import Immutable
 from bayesinv.linalg.roots import times
+
+Result = TypeVar("Result")
 
 
 class Operator(Immutable, ABC):
@@ -141,10 +144,14 @@ class Transposed(Operator):
 
 
 class NonlinearOperator(Immutable, ABC):
-    """A forward model that is not linear in `x`. `output_shape` is None where only the data tell it."""
+    """A forward model that is not linear in `x`. `output_shape` is None where only the data tell it.
+
+    `has_gradient` says that `linearize(x).adjoint` is exact and cheap, and no finite difference.
+    """
 
     grid: Grid
     output_shape: tuple[int, ...] | None = None
+    has_gradient: bool = True
     at: Array | None = None
 
     @abstractmethod
@@ -163,3 +170,14 @@ class NonlinearOperator(Immutable, ABC):
     def __call__(self, x: Any) -> Array:
         outputs = self.apply(np.asarray(x, dtype=float).reshape(-1))
         return outputs.reshape(self.output_shape or -1)
+
+
+def attempt(function: Callable[..., Result], *arguments: Any) -> Result | None:
+    """The result of a call into a user's model, or None if it raises. A fault that is not the model's is raised."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    except (ConnectionError, MemoryError):
+        raise
+    except Exception:
+        return None

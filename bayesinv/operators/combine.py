@@ -73,6 +73,7 @@ class StackedNonlinear(NonlinearOperator):
 
     def __init__(self, parts: Sequence[tuple[Operator | NonlinearOperator, Readings]], grid: Grid) -> None:
         self._set(parts=tuple(parts), grid=grid, output_shape=(sum(readings.size for _, readings in parts),))
+        self._set(has_gradient=all(isinstance(model, Operator) or model.has_gradient for model, _ in parts))
 
     def apply(self, x: Array) -> Array:
         return np.concatenate([readings.take(model.apply(x)) for model, readings in self.parts])

@@ -2,12 +2,13 @@
 
 from bayesinv.lazy import exports
 from bayesinv.priors.gaussian import Gaussian, Penalty
+from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.matern import Matern
+from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.smooth import Smooth
 
-__all__ = ["Gaussian", "Matern", "Penalty", "Smooth"]
+__all__ = ["Gaussian", "LogNormal", "Matern", "Parameters", "Penalty", "Smooth"]
 __getattr__ = exports(
     __name__,
-    {"Positive": "bounded", "Bounded": "bounded", "LogNormal": "lognormal", "Parameters": "parameters"}
-    | dict.fromkeys(["TotalVariation", "Laplace", "Horseshoe"], "sparse"),
+    {"Positive": "bounded", "Bounded": "bounded"} | dict.fromkeys(["TotalVariation", "Laplace", "Horseshoe"], "sparse"),
 )

@@ -88,7 +88,8 @@ def grid_coords(grid: Grid, taken: list[str]) -> dict[str, Any]:
         name = axis.name.replace("/", "∕").strip() or "t"  # NetCDF and DataTree read a slash as a path
         while name in taken or name in coords:
             name += "_"
-        coords[name] = (name, axis.points, {"long_name": axis.name, "scale": "log" if axis.is_log else "linear"})
+        points = axis.points if axis.labels is None else list(axis.labels)
+        coords[name] = (name, points, {"long_name": axis.name, "scale": "log" if axis.is_log else "linear"})
     return coords
 
 

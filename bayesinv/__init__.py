@@ -1,7 +1,7 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
-from bayesinv import errors, gallery, noise, operators, priors, regularize, subspace
-from bayesinv.assess.compare import compare
+from bayesinv import assess, errors, gallery, noise, operators, plot, priors, regularize, subspace
+from bayesinv.assess import calibrate, check, compare
 from bayesinv.estimate import Estimate
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
@@ -16,6 +16,9 @@ __all__ = [
     "Estimate",
     "Grid",
     "Problem",
+    "assess",
+    "calibrate",
+    "check",
     "compare",
     "errors",
     "gallery",
@@ -24,6 +27,7 @@ __all__ = [
     "map_estimate",
     "noise",
     "operators",
+    "plot",
     "posterior",
     "priors",
     "read_table",
@@ -34,7 +38,6 @@ __all__ = [
 ]
 __getattr__ = exports(
     __name__,
-    dict.fromkeys(["bridge", "plot", "assess"], "")
-    | {"to_pymc": "bridge", "batch": "exact.batch", "check": "assess.check"}
-    | {"calibrate": "assess.calibrate"},
+    dict.fromkeys(["bridge"], "")
+    | {"to_pymc": "bridge", "batch": "exact.batch"},
 )

@@ -188,5 +188,6 @@ def on_grid(value: Array, grid: Grid, name: str) -> Array:
 def _equal_cells(lo: float, hi: float, n: int, name: str, *, is_log: bool) -> Grid:
     if not lo < hi:
         raise InputError(f"A grid needs lo < hi; got lo = {lo:g} and hi = {hi:g}.")
-    edges = np.linspace(*(np.log([lo, hi]) if is_log else (lo, hi)), as_count(n, "n") + 1)
+    first, last = np.log([lo, hi]) if is_log else (lo, hi)
+    edges = np.linspace(first, last, as_count(n, "n") + 1)
     return from_axes(Axis(str(name), frozen((edges[:-1] + edges[1:]) / 2), frozen(edges), is_log))

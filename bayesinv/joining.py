@@ -46,7 +46,7 @@ def joint(**problems: Problem) -> Problem:
         truth=next((problem.truth for problem in members if problem.truth is not None), None),
         derived={name: f for problem in reversed(members) for name, f in problem.derived.items()},
         extras=extras,
-        labels={"x": label for problem in reversed(members) if (label := problem.labels.get("x"))},
+        labels=next(({"x": problem.labels["x"]} for problem in members if "x" in problem.labels), None),
     )
 
 

@@ -1,5 +1,6 @@
 """Results in the container that the installed ArviZ expects: `InferenceData` before 1.0, `xarray.DataTree` since."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
@@ -45,3 +46,13 @@ def ess_and_rhat(draws: Array) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         rhat = arviz.rhat(dataset)["v"].values if len(draws) > 1 else np.ones(draws.shape[-1])
         return arviz.ess(dataset)["v"].values, rhat
+
+
+def leave_one_out(idata: Any) -> tuple[Array, Array]:
+    """ArviZ's log predictive density of each reading if it were left out, and the Pareto shape that judges it."""
+    import arviz
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")  # the caller reports the shapes
+        found = arviz.loo(idata, pointwise=True)
+    return np.asarray(found.elpd_i if uses_datatree() else found.loo_i), np.asarray(found.pareto_k)

@@ -1,1 +1,9 @@
-"""Judging results: comparison, checks and calibration."""
+"""Judging results and models. `compare`, `check` and `calibrate` are also at the top level."""
+
+from bayesinv.assess.calibration import Calibration, calibrate
+from bayesinv.assess.checking import check
+from bayesinv.assess.choice import information, rank, sensitivity
+from bayesinv.assess.compare import compare
+from bayesinv.assess.verdict import Finding, Verdict
+
+__all__ = ["Calibration", "Finding", "Verdict", "calibrate", "check", "compare", "information", "rank", "sensitivity"]

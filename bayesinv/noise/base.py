@@ -48,6 +48,10 @@ class Noise(Immutable, ABC):
     def error_bars(self, predicted: Array, values: Values) -> Array:
         """The typical size of each reading's error, for plots and checks."""
 
+    @abstractmethod
+    def scores(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Residuals that are independent and standard normal if the noise is as stated. `rng` spreads out counts."""
+
     def log_density(self, data: Array, predicted: Array, values: Values) -> Array:
         """The log density of all the readings together."""
         return np.asarray(self.log_likelihood(data, predicted, values).sum(axis=-1))

@@ -77,6 +77,9 @@ class Gaussian(Noise):
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.asarray(predicted + values["noise_std"] * self.whitener.color(rng.standard_normal(predicted.shape)))
 
+    def scores(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        return np.asarray(self.whitener.apply(data - predicted) / values["noise_std"])
+
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(values["noise_std"] * np.sqrt(self.whitener.variances))
 

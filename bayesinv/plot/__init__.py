@@ -1,8 +1,10 @@
 """Pictures of any result. Each function returns Matplotlib axes."""
 
 from bayesinv.plot.bands import band
+from bayesinv.plot.calibration import ranks
 from bayesinv.plot.comparisons import comparison, repeats
 from bayesinv.plot.fits import fit
 from bayesinv.plot.images import image, panels, section
+from bayesinv.plot.seeing import resolution, variance_reduction
 
-__all__ = ["band", "comparison", "fit", "image", "panels", "repeats", "section"]
+__all__ = ["band", "comparison", "fit", "image", "panels", "ranks", "repeats", "resolution", "section", "variance_reduction"]

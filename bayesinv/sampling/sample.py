@@ -13,7 +13,7 @@ from bayesinv.parallel import Executor, limit_cores
 from bayesinv.problem import Problem, as_problem
 from bayesinv.sampling.checkpoint import saved_seed
 from bayesinv.sampling.choose import choose, engine
-from bayesinv.sampling.convergence import complaints
+from bayesinv.sampling.convergence import doubts
 from bayesinv.sampling.request import Request
 from bayesinv.sampling.result import assemble
 from bayesinv.seeds import as_seed
@@ -79,8 +79,8 @@ def sample(
         idata = assemble(problem, request, found, method, options, predictive=predictive, log_likelihood=log_likelihood)
     if found.x.shape[1] < request.draws:
         warn(f"Sampling was interrupted: the result has {found.x.shape[1]} of the {request.draws} draws of each chain.")
-    elif not found.independent and (doubts := complaints(idata)):
-        warn(" ".join(doubts))
+    elif not found.independent and (troubles := doubts(idata)):
+        warn(" ".join(f"{message} {advice}" for message, advice in troubles))
     return idata
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 import bayesinv as bi
 from bayesinv.adapters.arviz import from_groups, to_groups
 from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
-from bayesinv.sampling.convergence import complaints
+from bayesinv.sampling.convergence import doubts
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
 from tests.cluster import dask_client  # noqa: F401
@@ -123,15 +123,15 @@ def test_a_failing_derived_quantity_does_not_lose_the_draws():
     ("fault", "message"),
     [
         (lambda x: x * (np.arange(4) > 0)[:, None, None], "Chain 0 is stuck"),
-        (lambda x: x + np.arange(4)[:, None, None], "chains disagree"),
-        (lambda x: np.repeat(x[:, ::30], 30, axis=1), "effective sample size is only"),
+        (lambda x: x + np.arange(4)[:, None, None], "not converged"),
+        (lambda x: np.repeat(x[:, ::30], 30, axis=1), "effective sample size (ESS) is only"),
     ],
 )
 def test_faulty_chains_get_a_complaint(idata, fault, message):
     posterior = to_groups(idata)["posterior"][["x"]]
-    assert complaints(from_groups({"posterior": posterior})) == []
+    assert doubts(from_groups({"posterior": posterior})) == []
     faulty = from_groups({"posterior": posterior.copy(data={"x": fault(posterior["x"].values)})})
-    assert message in " ".join(complaints(faulty))
+    assert message in str(doubts(faulty))
 
 
 def test_pictures_show_the_results(idata):

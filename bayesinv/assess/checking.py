@@ -1,0 +1,56 @@
+"""`check`: whether a result can be trusted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bayesinv.adapters.arviz import to_groups
+from bayesinv.arrays import Seed
+from bayesinv.assess import learning, residuals
+from bayesinv.assess.verdict import Finding, Verdict
+from bayesinv.errors import InputError
+from bayesinv.problem import Problem, as_problem
+from bayesinv.sampling.convergence import doubts
+from bayesinv.sampling.fitted import some_draws
+from bayesinv.sampling.sample import sample
+from bayesinv.seeds import as_seed, stream
+from bayesinv.summary import is_idata
+
+
+def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
+    """Look for reasons not to trust the draws `idata` of `problem`. Without them, it is sampled first.
+
+    The faults are: chains that have not converged; a misfit too large or too small for the stated noise; correlated
+    residuals; outliers; a prior or a hyperprior in conflict with the data. Remarks say where the prior sets `x`, and
+    which scales their hyperpriors decide. The result has `.ok`, and `.findings` that each say what to try.
+
+    No check can see an error of the prior in directions that the data do not measure.
+    """
+    problem, seed = as_problem(problem), as_seed(rng)
+    size = max(len(problem.data), problem.grid.size)
+    if idata is None:
+        idata = sample(problem.replace(derived=None), int(np.clip(2**25 // size, 25, 1000)), rng=seed)
+    if not is_idata(idata):
+        raise InputError(f"check needs the draws that sample(problem) returns; got {type(idata).__name__}.")
+    x, values = some_draws(problem, idata, int(np.clip(2**22 // size, 16, 400)))
+    posterior = to_groups(idata)["posterior"]
+    found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0))]
+    for name, hyperprior in problem.unknowns.items():
+        found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
+    found += learning.of_prior(problem, x[0], {name: values[name][0] for name in problem.unknowns}, stream(seed, 1))
+    return Verdict(tuple(found))
+
+
+def _of_sampler(idata: Any, attrs: dict[str, Any]) -> Iterator[Finding]:
+    for message, advice in doubts(idata, independent=bool(attrs.get("independent"))):
+        yield Finding("convergence", message, advice)
+    if not attrs.get("exact", 1):
+        tolerance = attrs.get("tolerance", np.nan)
+        how_close = f"to about {tolerance:.0e}" if np.isfinite(tolerance) else "and how close it is is not known"
+        yield Finding(
+            "approximate",
+            f"The {attrs.get('engine')} engine gave an approximation, {how_close}.",
+            "calibrate(problem) measures its error bars.",
+            is_remark=True,
+        )

@@ -1,0 +1,147 @@
+"""What the data add to the prior, and whether the two agree."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import stats
+
+from bayesinv.arrays import Array
+from bayesinv.assess.residuals import LEVEL
+from bayesinv.assess.verdict import Finding, listed
+from bayesinv.errors import BayesinvError
+from bayesinv.factor.choose import factorize, is_affordable
+from bayesinv.factor.spectrum import Spectrum
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.problem import Problem
+from bayesinv.scales import Hyperprior
+
+_UNSEEN = 0.1  # the prior sets a cell where the data remove less than this share of its variance
+_WIDEN = "Check the prior's mean and units, widen it, or leave its std out to have it inferred."
+
+
+def variance_reduction(spectrum: Spectrum, lam: float) -> Array:
+    """The share of each cell's prior variance that the data remove. Directions that are flat do not count."""
+    proper = (~spectrum.free).astype(float)
+    before = spectrum.variance(proper) + spectrum.unseen_variance()
+    removed = spectrum.variance(proper * spectrum.filter_factors(lam))
+    return np.asarray(np.divide(removed, before, out=np.ones(before.shape), where=before > 0))
+
+
+def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[Finding]:
+    """Whether a hyperprior fights the data, or stands in for them."""
+    free = hyperprior.to_free(draws.reshape(-1))
+    free = free[np.isfinite(free)]
+    if len(free) < 8 or not np.ptp(free):
+        return
+    # Raising the hyperprior to a power moves the posterior mean at this rate, in posterior standard deviations
+    # (Kallioinen et al., Statistics and Computing 34, 57).
+    pull = np.cov(free, hyperprior.free_logpdf(free))[0, 1] / free.std()
+    least, low, high, most = hyperprior.quantile([0.01, 0.16, 0.84, 0.99])
+    middle = float(np.median(draws))
+    if abs(pull) > (1.0 if not least < middle < most else 1.6):
+        yield Finding(
+            "hyperprior conflict",
+            f"The hyperprior of {name} decides it, against the data: they call for a "
+            f"{'larger' if pull < 0 else 'smaller'} value than {middle:.3g}, and the hyperprior lies mostly between "
+            f"{least:.3g} and {most:.3g}.",
+            f"Give {name} a wider hyperprior, and check its units.",
+        )
+    elif np.ptp(np.quantile(free, [0.16, 0.84])) > 0.75 * np.ptp(hyperprior.to_free([low, high])):
+        yield Finding(
+            "hyperprior decides",
+            f"The data say little about {name}, so its hyperprior decides it.",
+            "See whether your conclusion depends on it, with assess.sensitivity.",
+            is_remark=True,
+        )
+
+
+def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
+    """Conflict between the prior and the data, and the cells that the prior sets. `x` holds draws as rows."""
+    # The scales of one draw belong together, and their separate medians may not.
+    ranks = sum(np.abs(stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
+    typical = problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
+    try:
+        if isinstance(problem.prior, GaussianPrior) and problem.noise.is_gaussian and problem.is_linear:
+            operator, whitener = problem.operator(typical), problem.weighting(typical)
+            if is_affordable(operator, whitener, problem.prior):
+                spectrum = factorize(operator, whitener, problem.prior, typical.get("prior_length"))
+                yield from _by_modes(problem, spectrum, typical)
+                return
+        count = int(np.clip(2**22 // problem.grid.size, 32, 2000))
+        before = problem.prior.draw(typical, count, rng)
+    except BayesinvError:
+        yield Finding(
+            "not checked",
+            "The prior was not compared with the data, since it is improper or cannot be drawn from.",
+            "Try another prior with assess.sensitivity.",
+            is_remark=True,
+        )
+        return
+    yield from _by_draws(x, before)
+
+
+def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float]) -> Iterator[Finding]:
+    noise = values.get("noise_std", 1.0)
+    lam = noise / values["prior_std"]
+    beta = spectrum.project(problem.data - problem.operator(values).apply(problem.prior.center))[0]
+    # Under the model these coefficients of the data are independent and standard normal.
+    seen = ~spectrum.free & (spectrum.s > lam)
+    squares = (beta[seen] * lam / noise) ** 2 / spectrum.damping(lam)[seen]
+    if seen.any() and stats.chi2.sf(squares.sum(), len(squares)) < LEVEL:
+        yield Finding(
+            "prior conflict",
+            f"The prior conflicts with the data: they ask for an x that is {np.sqrt(squares.mean()):.3g} times as far "
+            "from the prior's mean, or as rough, as the prior allows.",
+            _WIDEN,
+        )
+    yield from _set_by_prior(variance_reduction(spectrum, lam) < _UNSEEN)
+    if (learned := spectrum.filter_factors(lam).sum()) < problem.grid.size / 2:
+        yield Finding(
+            "resolution",
+            f"The data determine about {learned:.1f} combinations of the {problem.grid.size} unknowns. Finer detail, "
+            "and its error bars, come from the prior.",
+            "plot.resolution shows what the data can see.",
+            is_remark=True,
+        )
+
+
+def _by_draws(after: Array, before: Array) -> Iterator[Finding]:
+    center = np.median(before, axis=0)
+    spread = np.ptp(np.quantile(before, [0.16, 0.84], axis=0), axis=0)
+    varies = spread > 0
+    if not varies.any():
+        return
+
+    def reach(draws: Array) -> Array:
+        return np.asarray(np.log(np.abs((draws - center)[:, varies] / spread[varies]).mean(axis=1)))
+
+    expected, found = reach(before), np.median(reach(after))
+    if len(before) * LEVEL >= 2:
+        conflict = found > np.quantile(expected, 1 - LEVEL)
+    else:  # too few draws to show the tail, so a normal one is fitted
+        conflict = found > stats.norm.isf(LEVEL, expected.mean(), expected.std())
+    if len(center) <= 5 * LEVEL * len(before):  # a few parameters can also be judged one by one
+        middle = np.median(after, axis=0)
+        conflict |= (varies & ((middle < before.min(axis=0)) | (middle > before.max(axis=0)))).any()
+    if conflict:
+        yield Finding(
+            "prior conflict",
+            "The prior conflicts with the data: the posterior lies where the prior has almost no weight.",
+            _WIDEN,
+        )
+    width = np.ptp(np.quantile(after, [0.16, 0.84], axis=0), axis=0)
+    yield from _set_by_prior(varies & (width > 0.85 * spread))
+
+
+def _set_by_prior(unseen: Array) -> Iterator[Finding]:
+    if unseen.any():
+        cells = np.flatnonzero(unseen)
+        runs = np.split(cells, np.flatnonzero(np.diff(cells) > 1) + 1)
+        places = listed(run[0] if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs)
+        yield Finding(
+            "set by the prior",
+            f"The prior alone sets x in {len(cells)} of {len(unseen)} cells (index {places}): the data hardly narrow it.",
+            "Draw no conclusion there that you would not draw from the prior, or add a measurement that sees them.",
+            is_remark=True,
+            where=tuple(cells.tolist()),
+        )

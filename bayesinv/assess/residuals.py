@@ -1,0 +1,123 @@
+"""Whether the residuals look like the stated noise.
+
+If the model is right, one posterior draw is distributed as the truth is. Its residuals are then distributed exactly as
+the noise, with no correction for the degrees of freedom that the fit uses (Johnson, Bayesian Analysis 2, 719). Each
+test gives a p-value for each of some draws, and their median, doubled, is again a valid p-value.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import stats
+
+from bayesinv.arrays import Array
+from bayesinv.assess.verdict import Finding, listed
+from bayesinv.noise.blocks import Blocks
+from bayesinv.problem import Problem
+from bayesinv.sampling.result import predictions
+
+LEVEL = 0.002
+"""A test fails when its median p-value is below this."""
+
+
+def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
+    """The faults of the residuals of some draws, for each data set."""
+    blocks = predictions(problem, x, values)
+    scores = np.concatenate([problem.noise.scores(problem.data, predicted, own, rng) for _, own, predicted in blocks])
+    index = np.arange(len(problem.data))
+    if isinstance(problem.noise, Blocks):
+        for block in problem.noise.blocks:
+            rows, of = index[block.rows], f" of {block.name}"
+            yield from _size(scores[:, rows], of)
+            yield from _pattern(_neighbours(scores[:, rows]), of)
+            yield from _outliers(scores[:, rows], rows - rows[0], of)
+        return
+    yield from _size(scores, "")
+    yield from _pattern(_neighbours(_arranged(problem, scores)), "")
+    yield from _outliers(scores, problem.readings.source, "")
+
+
+def _size(scores: Array, of: str) -> Iterator[Finding]:
+    count, total = scores.shape[1], np.median((scores**2).sum(axis=1))
+    ratio = f"The residuals{of} are {np.sqrt(total / count):.3g} times the size of the stated noise."
+    if stats.chi2.sf(total, count) < LEVEL:
+        yield Finding(
+            "misfit too large",
+            f"The misfit is too large. {ratio} The error bars are too small, or the model cannot fit the data.",
+            "Let the noise level be inferred, as in noise.Gaussian(profile=errors). If the residuals show a pattern "
+            "in plot.fit, mend the forward model or loosen the prior.",
+        )
+    elif stats.chi2.cdf(total, count) < LEVEL:
+        yield Finding(
+            "misfit too small",
+            f"The misfit is too small. {ratio} The error bars are too large, or the data have been smoothed.",
+            "Let the noise level be inferred, as in noise.Gaussian(profile=errors), or state the noise's correlation.",
+        )
+
+
+def _arranged(problem: Problem, scores: Array) -> Array:
+    """The scores laid out so that neighbours are next to each other, with NaN where there is no reading."""
+    readings = problem.readings
+    parts = np.split(scores, 2 if readings.is_complex else 1, axis=1)
+    kept = readings.source[: parts[0].shape[1]]
+    if len(readings.shape) > 1:
+        whole = np.full((len(parts), len(scores), readings.outputs), np.nan)
+        whole[:, :, kept] = parts
+        whole = whole.reshape(len(parts), len(scores), *readings.shape)
+    else:
+        along = problem.at[: len(kept)] if problem.at is not None and problem.at.ndim == 1 else kept
+        whole = np.array(parts)[:, :, np.argsort(along, kind="stable")]
+    gap = [(0, 0)] * (whole.ndim - 1) + [(0, 1)]
+    return np.concatenate(np.pad(whole, gap, constant_values=np.nan), axis=-1) if len(parts) > 1 else whole[0]
+
+
+def _neighbours(scores: Array) -> list[tuple[Array, int]]:
+    """For each axis and each of a few lags: each draw's correlation, and the number of pairs. Lag one comes first."""
+    found = []
+    power = np.nanmean(scores.reshape(len(scores), -1) ** 2, axis=1)
+    for lag in range(1, 9):
+        for axis in range(1, scores.ndim):
+            series = np.moveaxis(scores, axis, -1)
+            if series.shape[-1] > (lag - 1) * 8 + 1:
+                products = (series[..., lag:] * series[..., :-lag]).reshape(len(scores), -1)
+                if (pairs := int(np.isfinite(products[0]).sum())) >= 8:
+                    found.append((np.nansum(products, axis=1) / (pairs * power), pairs))
+    return found
+
+
+def _pattern(lags: list[tuple[Array, int]], of: str) -> Iterator[Finding]:
+    if not lags:
+        return
+    standard = np.array([correlation * np.sqrt(pairs) for correlation, pairs in lags])
+    nearest = stats.chi2.sf(np.median(standard[0] ** 2), 1)
+    together = stats.chi2.sf(np.median((standard**2).sum(axis=0)), len(lags))  # Box and Pierce's statistic
+    if min(nearest, together) < LEVEL:
+        strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
+        yield Finding(
+            "correlated residuals",
+            f"The residuals{of} are correlated: nearby ones have a correlation of {strongest:.2f}. The forward model "
+            "misses something, or the noise is correlated. Either way the band may be too narrow.",
+            "Look at plot.fit. Add what is missing (extras= for a baseline, Parametric for an uncertain operator), "
+            "or state the correlation with noise.Gaussian(cov=...).",
+        )
+
+
+def _outliers(scores: Array, index: Array, of: str) -> Iterator[Finding]:
+    count = scores.shape[1]
+    if count < 20:
+        return
+    # Outliers inflate an inferred noise level, and so hide one another. The middle of the scores is not fooled.
+    sizes = np.abs(scores) / (np.quantile(np.abs(scores), 0.7, axis=1, keepdims=True) / stats.norm.ppf(0.85))
+    # That scale is about half as efficient as the sample's std, so the ratio is near to Student's t.
+    limit, typical = stats.t.isf(LEVEL / (2 * count), count / 2), np.median(sizes, axis=0)
+    heavy = np.median(stats.kurtosistest(scores, axis=1, alternative="greater").pvalue) < LEVEL / 2
+    if typical.max() > limit or heavy:
+        far = np.flatnonzero(typical > min(limit, 3.5, 0.9 * typical.max()))
+        where = tuple(dict.fromkeys(index[far[np.argsort(-typical[far])]].tolist()))
+        yield Finding(
+            "outliers",
+            f"The data{of} have outliers, up to {typical.max():.3g} times the usual residual, at index {listed(where)}.",
+            "Use noise.StudentT(), which discounts them, or mask them with a NumPy masked array. If they lie "
+            "together, the error bars there may be too small.",
+            where=where,
+        )

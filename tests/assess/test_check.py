@@ -1,0 +1,124 @@
+"""Each planted fault is found, and sound problems pass."""
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+import bayesinv as bi
+from bayesinv.adapters.arviz import from_groups, to_groups
+
+Noise, priors = bi.noise.Gaussian, bi.priors
+GRID = bi.Grid.uniform(0, 1, 40)
+S = np.linspace(0, 1, 120)
+BLUR = bi.operators.Fredholm(lambda s, t: stats.norm.pdf(s - t, scale=0.05), S, GRID)
+TRUTH = np.sin(5 * GRID.points) + GRID.points
+WHITE = np.random.default_rng(0).standard_normal(120)
+PRIOR = priors.Matern(length=0.4)
+
+
+def problem(noise=WHITE, truth=TRUTH, std=0.02, prior=PRIOR):
+    return bi.Problem(BLUR, BLUR @ truth + 0.02 * noise, noise=Noise(std=std), prior=prior)
+
+
+def verdict(case):
+    return bi.check(case, bi.sample(case, 200, rng=0))
+
+
+def faults(found):
+    return {finding.kind for finding in found.findings if not finding.is_remark}
+
+
+SPIKES = np.bincount([17, 60, 61, 99], [9, -12, 8, 10], 120)
+PLANTED = {
+    "small error bars": (problem(std=0.013), "misfit too large"),
+    "large error bars": (problem(std=0.04), "misfit too small"),
+    "drifting noise": (problem(signal.lfilter([0.7], [1, -0.7], WHITE), std=None), "correlated residuals"),
+    "hum": (problem(WHITE + 1.5 * np.sin(np.arange(120) * np.pi / 2), std=None), "correlated residuals"),
+    "spikes": (problem(WHITE + SPIKES, std=None), "outliers"),
+    "one spike": (problem(WHITE + 7 * (S == S[50])), "outliers"),
+    "narrow prior": (problem(prior=priors.Matern(std=0.15, length=0.4)), "prior conflict"),
+    "wrong mean": (problem(prior=priors.Matern(mean=8, std=1, length=0.4)), "prior conflict"),
+    "tight hyperprior": (problem(std=stats.lognorm(0.05, scale=0.04)), "hyperprior conflict"),
+    "hyperprior's bound": (problem(std=stats.uniform(0.03, 0.1)), "hyperprior conflict"),
+    "hyperprior in other units": (
+        problem(truth=TRUTH / 1e4, noise=WHITE / 1e4, std=stats.invgamma(2)),
+        "hyperprior conflict",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_a_planted_fault_is_found(name):
+    case, kind = PLANTED[name]
+    found = verdict(case)
+    assert not found.ok
+    assert kind in faults(found)
+    assert all(finding.advice for finding in found.findings)
+
+
+def test_outliers_are_named_by_their_place_in_the_users_data():
+    data = np.ma.masked_array(problem(WHITE + SPIKES).data, np.arange(120) < 10)
+    found = verdict(problem(std=None).replace(data=data))
+    assert {*next(f.where for f in found.findings if f.kind == "outliers")} == {17, 60, 61, 99}
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_sound_problems_pass(known):
+    model = problem(prior=priors.Matern(std=1, length=0.3)).prior
+    passed = []
+    for rng in map(np.random.default_rng, range(20)):
+        truth = model.draw({"prior_std": 1}, 1, rng)[0]
+        stated = {"prior": model} if known else {"std": None, "prior": priors.Matern(length=0.3)}
+        passed.append(verdict(problem(rng.standard_normal(120), truth, **stated)).ok)
+    assert np.mean(passed) >= 0.9
+
+
+def test_chains_that_disagree_or_stick_are_found():
+    groups = to_groups(bi.sample(problem(), 200, rng=0))
+    x = groups["posterior"]["x"]
+    shifted = groups["posterior"].assign(x=x + 2 * x.std(("chain", "draw")) * (x.chain == 0))
+    stuck = groups["posterior"].isel(draw=[0] * 200).assign_coords(draw=np.arange(200))
+    for posterior, words in [(shifted, "R-hat"), (stuck, "stuck")]:
+        found = bi.check(problem(), from_groups(groups | {"posterior": posterior}))
+        assert "convergence" in faults(found)
+        assert words in repr(found)
+
+
+def test_an_unseen_unknown_is_a_remark():
+    found = verdict(bi.Problem(np.diag([1, 0]), [1, 0.5], noise=Noise(std=1), prior=priors.Gaussian(std=1)))
+    assert found.ok
+    assert [finding.where for finding in found.findings if finding.kind == "set by the prior"] == [(1,)]
+
+
+def test_a_scale_that_the_data_do_not_see_is_a_remark():
+    found = verdict(problem(prior=priors.Matern(std=stats.lognorm(0.02), length=0.4)))
+    assert found.ok
+    assert "prior_std, so its hyperprior decides it" in " ".join(map(str, found.findings))
+
+
+def test_the_faulty_one_of_joined_data_sets_is_named():
+    found = verdict(bi.joint(good=problem(), bad=problem(3 * WHITE[::-1])))
+    assert [
+        finding.message for finding in found.findings if not finding.is_remark and "of good" in finding.message
+    ] == []
+    assert "residuals of bad" in str(found.findings[0])
+
+
+def test_stripes_in_an_image_are_found():
+    grid, rng = bi.Grid.uniform(0, 1, 12) * bi.Grid.uniform(0, 1, 14), np.random.default_rng(0)
+    sound = bi.Problem(
+        bi.operators.Convolution(np.ones((3, 3)) / 9, grid),
+        rng.standard_normal(grid.shape),
+        prior=priors.Matern(length=1),
+    )
+    assert verdict(sound).ok
+    striped = sound.data.reshape(grid.shape) + (-1) ** np.arange(12)[:, None]
+    assert "correlated residuals" in faults(verdict(sound.replace(data=striped)))
+
+
+def test_the_draws_must_be_the_problems():
+    with pytest.raises(ValueError, match="another problem"):
+        bi.check(problem(-WHITE), bi.sample(problem(), 10, rng=0))
+    with pytest.raises(ValueError, match="needs the draws"):
+        bi.check(problem(), bi.posterior(problem()))
+    assert bi.check(problem()).ok

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster import dask_client  # noqa: F401
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

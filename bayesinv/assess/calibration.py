@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayesinv.adapters.arviz import ess_and_rhat
 from bayesinv.arrays import Array, Seed, as_count, frozen
@@ -149,12 +149,12 @@ def _coverage(ranks: Array, prob: float) -> float:
 
 
 def _judge(ranks: Array) -> dict[str, float]:
-    scores, count = stats.norm.ppf(ranks), len(ranks)
+    scores, count = scipy.stats.norm.ppf(ranks), len(ranks)
     total = ((scores - scores.mean()) ** 2).sum()
     tests = [
-        2 * stats.norm.sf(abs(scores.mean()) * np.sqrt(count)),
-        2 * min(stats.chi2.sf(total, count - 1), stats.chi2.cdf(total, count - 1)),
-        stats.kstest(ranks, "uniform").pvalue,
+        2 * scipy.stats.norm.sf(abs(scores.mean()) * np.sqrt(count)),
+        2 * min(scipy.stats.chi2.sf(total, count - 1), scipy.stats.chi2.cdf(total, count - 1)),
+        scipy.stats.kstest(ranks, "uniform").pvalue,
     ]
     return {f"covers {prob:.0%}": _coverage(ranks, prob) for prob in (0.5, 0.8, 0.95)} | {
         "bias": -scores.mean(),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayesinv.arrays import Array
 from bayesinv.assess.residuals import LEVEL
@@ -58,7 +58,7 @@ def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[F
 def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
     """Conflict between the prior and the data, and the cells that the prior sets. `x` holds draws as rows."""
     # The scales of one draw belong together, and their separate medians may not.
-    ranks = sum(np.abs(stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
+    ranks = sum(np.abs(scipy.stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
     typical = problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
     try:
         if isinstance(problem.prior, GaussianPrior) and problem.noise.is_gaussian and problem.is_linear:
@@ -87,7 +87,7 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
     # Under the model these coefficients of the data are independent and standard normal.
     seen = ~spectrum.free & (spectrum.s > lam)
     squares = (beta[seen] * lam / noise) ** 2 / spectrum.damping(lam)[seen]
-    if seen.any() and stats.chi2.sf(squares.sum(), len(squares)) < LEVEL:
+    if seen.any() and scipy.stats.chi2.sf(squares.sum(), len(squares)) < LEVEL:
         yield Finding(
             "prior conflict",
             f"The prior conflicts with the data: they ask for an x that is {np.sqrt(squares.mean()):.3g} times as far "
@@ -119,7 +119,7 @@ def _by_draws(after: Array, before: Array) -> Iterator[Finding]:
     if len(before) * LEVEL >= 2:
         conflict = found > np.quantile(expected, 1 - LEVEL)
     else:  # too few draws to show the tail, so a normal one is fitted
-        conflict = found > stats.norm.isf(LEVEL, expected.mean(), expected.std())
+        conflict = found > scipy.stats.norm.isf(LEVEL, expected.mean(), expected.std())
     if len(center) <= 5 * LEVEL * len(before):  # a few parameters can also be judged one by one
         middle = np.median(after, axis=0)
         conflict |= (varies & ((middle < before.min(axis=0)) | (middle > before.max(axis=0)))).any()

@@ -8,7 +8,7 @@ test gives a p-value for each of some draws, and their median, doubled, is again
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bayesinv.arrays import Array
 from bayesinv.assess.verdict import Finding, listed
@@ -40,14 +40,14 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
 def _size(scores: Array, of: str) -> Iterator[Finding]:
     count, total = scores.shape[1], np.median((scores**2).sum(axis=1))
     ratio = f"The residuals{of} are {np.sqrt(total / count):.3g} times the size of the stated noise."
-    if stats.chi2.sf(total, count) < LEVEL:
+    if scipy.stats.chi2.sf(total, count) < LEVEL:
         yield Finding(
             "misfit too large",
             f"The misfit is too large. {ratio} The error bars are too small, or the model cannot fit the data.",
             "Let the noise level be inferred, as in noise.Gaussian(profile=errors). If the residuals show a pattern "
             "in plot.fit, mend the forward model or loosen the prior.",
         )
-    elif stats.chi2.cdf(total, count) < LEVEL:
+    elif scipy.stats.chi2.cdf(total, count) < LEVEL:
         yield Finding(
             "misfit too small",
             f"The misfit is too small. {ratio} The error bars are too large, or the data have been smoothed.",
@@ -89,8 +89,8 @@ def _pattern(lags: list[tuple[Array, int]], of: str) -> Iterator[Finding]:
     if not lags:
         return
     standard = np.array([correlation * np.sqrt(pairs) for correlation, pairs in lags])
-    nearest = stats.chi2.sf(np.median(standard[0] ** 2), 1)
-    together = stats.chi2.sf(np.median((standard**2).sum(axis=0)), len(lags))  # Box and Pierce's statistic
+    nearest = scipy.stats.chi2.sf(np.median(standard[0] ** 2), 1)
+    together = scipy.stats.chi2.sf(np.median((standard**2).sum(axis=0)), len(lags))  # Box and Pierce's statistic
     if min(nearest, together) < LEVEL:
         strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
         yield Finding(
@@ -107,10 +107,10 @@ def _outliers(scores: Array, index: Array, of: str) -> Iterator[Finding]:
     if count < 20:
         return
     # Outliers inflate an inferred noise level, and so hide one another. The middle of the scores is not fooled.
-    sizes = np.abs(scores) / (np.quantile(np.abs(scores), 0.7, axis=1, keepdims=True) / stats.norm.ppf(0.85))
+    sizes = np.abs(scores) / (np.quantile(np.abs(scores), 0.7, axis=1, keepdims=True) / scipy.stats.norm.ppf(0.85))
     # That scale is about half as efficient as the sample's std, so the ratio is near to Student's t.
-    limit, typical = stats.t.isf(LEVEL / (2 * count), count / 2), np.median(sizes, axis=0)
-    heavy = np.median(stats.kurtosistest(scores, axis=1, alternative="greater").pvalue) < LEVEL / 2
+    limit, typical = scipy.stats.t.isf(LEVEL / (2 * count), count / 2), np.median(sizes, axis=0)
+    heavy = np.median(scipy.stats.kurtosistest(scores, axis=1, alternative="greater").pvalue) < LEVEL / 2
     if typical.max() > limit or heavy:
         far = np.flatnonzero(typical > min(limit, 3.5, 0.9 * typical.max()))
         where = tuple(dict.fromkeys(index[far[np.argsort(-typical[far])]].tolist()))

@@ -40,7 +40,7 @@ def test_right_marginals_with_wrong_correlations_fail():
     found = bi.calibrate(
         alike, 60, draws=100, sampler=spoiled(lambda x: np.random.default_rng(0).permuted(x, axis=1)), rng=0, executor=1
     )
-    assert "log likelihood" in str(found.findings[0])
+    assert any("log likelihood" in finding.message for finding in found.findings)
 
 
 def test_a_seed_fixes_the_ranks_on_a_cluster(dask_client):

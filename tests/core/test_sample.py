@@ -12,7 +12,6 @@ from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
 from bayesinv.sampling.convergence import doubts
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
-from tests.cluster import dask_client  # noqa: F401
 
 GRID = bi.Grid.uniform(0, 1, 20, name="depth")
 FORWARD = bi.operators.Fredholm(lambda s, t: np.exp(-20 * (s - t) ** 2), np.linspace(0, 1, 40), GRID)
@@ -61,7 +60,7 @@ def test_correlated_readings_are_scored_given_the_others():
     assert result.log_likelihood["y"].values[0, 0, 0] == pytest.approx(whole - others)
 
 
-def test_a_seed_fixes_the_draws_whoever_makes_them(idata, dask_client):  # noqa: F811
+def test_a_seed_fixes_the_draws_whoever_makes_them(idata, dask_client):
     for executor in (1, dask_client):
         np.testing.assert_array_equal(draws_of(bi.sample(PROBLEM, 300, rng=0, executor=executor)), draws_of(idata))
     assert_close(draws_of(bi.sample(PROBLEM, 100, rng=0)), draws_of(idata)[:, :100])

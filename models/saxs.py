@@ -1,0 +1,54 @@
+"""Small-angle scattering: the distribution of distances within a particle.
+
+Equation: I(q) = 4π ∫ P(r) sin(qr)/(qr) dr over [0, Dmax], with P smooth and zero at both ends.
+Columns: q in 1/Å, the intensity, and its error bar. Further columns, such as the resolution in q, are not used.
+Settings: `dmax` in Å (left out, it is inferred), `cells`, and `q_min` and `q_max` to trim the curve.
+Derived: the radius of gyration `rg`, with Rg² = ∫r²P / 2∫P, and the forward scattering `i0` = 4π∫P.
+Reference: glucose isomerase, measured at CHESS and published with BioXTAS RAW, whose BIFT finds Rg = 33.19 ± 0.13 Å,
+I(0) = 0.06107 ± 0.00014 and Dmax = 101.3 ± 7.7 Å.
+"""
+
+import numpy as np
+from scipy import stats
+
+import bayesinv as bi
+
+
+def build(
+    path: str | None = None, dmax: float | None = None, cells: int = 100, q_min: float = 0, q_max: float = np.inf
+) -> bi.Problem:
+    columns = _sphere() if path is None else bi.read_table(path).to_numpy().T
+    if len(columns) < 3:
+        raise bi.errors.InputError(f"{path} has {len(columns)} columns. It needs q, the intensity and its error bar.")
+    q, intensity, errors = columns[:3, (q_min <= columns[0]) & (columns[0] <= q_max)].astype(float)
+    # An unknown Dmax stretches the domain, so the cells are then shares of it, and x is P(r) Dmax.
+    grid = (
+        bi.Grid.uniform(0, 1, cells, name="r / Dmax") if dmax is None else bi.Grid.uniform(0, dmax, cells, name="r (Å)")
+    )
+
+    def scattering(dmax: float = 1) -> bi.operators.Fredholm:
+        return bi.operators.Fredholm(lambda q, r: 4 * np.pi * np.sinc(q * r * dmax / np.pi), at=q, grid=grid)
+
+    def rg(x: np.ndarray, dmax: float = 1) -> float:
+        return dmax * np.sqrt(x @ grid.points**2 / (2 * x.sum()))
+
+    if dmax is None:  # from the smallest size that the curve resolves to twice the largest
+        forward = bi.operators.Parametric(
+            scattering, dmax=stats.loguniform(np.pi / q.max(), 2 * np.pi / q[q > 0].min())
+        )
+    return bi.Problem(
+        forward if dmax is None else scattering(),
+        intensity,
+        noise=bi.noise.Gaussian(profile=errors),
+        prior=bi.priors.Smooth(order=2, boundary="zero"),
+        derived={"rg": rg, "i0": lambda x: 4 * np.pi * x @ grid.weights},
+        labels={"x": "P(r) · Dmax" if dmax is None else "P(r)", "data": "I(q)", "at": "q (1/Å)"},
+    )
+
+
+def _sphere(radius: float = 40) -> np.ndarray:
+    """The curve of a uniform sphere, with Dmax = 2 radius, Rg = sqrt(3/5) radius and I(0) = 1."""
+    q = np.linspace(0.008, 0.25, 300)
+    exact = (3 * (np.sin(q * radius) - q * radius * np.cos(q * radius)) / (q * radius) ** 3) ** 2
+    errors = 0.01 * np.sqrt(exact + 1e-3)
+    return np.array([q, exact + errors * np.random.default_rng(0).standard_normal(len(q)), errors])

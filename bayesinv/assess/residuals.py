@@ -23,7 +23,7 @@ LEVEL = 0.002
 def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
     """The faults of the residuals of some draws, for each data set."""
     blocks = predictions(problem, x, values)
-    scores = np.concatenate([problem.noise.scores(problem.data, predicted, own, rng) for _, own, predicted in blocks])
+    scores = np.concatenate([problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks])
     index = np.arange(len(problem.data))
     if isinstance(problem.noise, Blocks):
         for block in problem.noise.blocks:

@@ -49,7 +49,7 @@ class Noise(Immutable, ABC):
         """The typical size of each reading's error, for plots and checks."""
 
     @abstractmethod
-    def scores(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         """Residuals that are independent and standard normal if the noise is as stated. `rng` spreads out counts."""
 
     def log_density(self, data: Array, predicted: Array, values: Values) -> Array:

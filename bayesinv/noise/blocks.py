@@ -71,8 +71,8 @@ class Blocks(Noise):
             bars[..., block.rows] = block.noise.error_bars(predicted[..., block.rows], block.own(values))
         return bars
 
-    def scores(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        parts = [b.noise.scores(data[..., b.rows], predicted[..., b.rows], b.own(values), rng) for b in self.blocks]
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        parts = [b.noise.residuals(data[..., b.rows], predicted[..., b.rows], b.own(values), rng) for b in self.blocks]
         return np.concatenate(parts, axis=-1)
 
     def whitener(self, data: Array, values: Values) -> Whitener:

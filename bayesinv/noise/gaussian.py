@@ -77,7 +77,7 @@ class Gaussian(Noise):
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.asarray(predicted + values["noise_std"] * self.whitener.color(rng.standard_normal(predicted.shape)))
 
-    def scores(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.asarray(self.whitener.apply(data - predicted) / values["noise_std"])
 
     def error_bars(self, predicted: Array, values: Values) -> Array:

@@ -63,6 +63,9 @@ class LogNormal(Noise):
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(values["noise_std"] * self.bars * np.abs(predicted))
 
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        return np.asarray(np.log(data / predicted) / (values["noise_std"] * self.bars))
+
     def weighting(self, data: Array) -> Whitener:
         return Diagonal(self.bars * data)
 

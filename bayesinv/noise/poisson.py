@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, ndtri, pdtr, pdtrc, xlogy
 
 from bayesinv.adapters.distributions import is_distribution
 from bayesinv.arrays import Array, as_array, rms
@@ -73,6 +73,14 @@ class Poisson(Noise):
 
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(np.sqrt(np.maximum(self.rate(predicted, values), 0.0)))
+
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        rate, share = self.rate(predicted, values), rng.random(predicted.shape)
+        mass = np.exp(self.log_likelihood(data, predicted, values))
+        below = np.where(data > 0, pdtr(data - 1, rate), 0) + share * mass
+        above = pdtrc(data, rate) + (1 - share) * mass
+        # Each tail is taken from its own side, for accuracy. One that underflows counts as the least that can be held.
+        return np.asarray(np.sign(above - below) * ndtri(np.minimum(below, above) + np.finfo(float).tiny))
 
     def weighting(self, data: Array) -> Whitener:
         return Diagonal(np.sqrt(np.maximum(data, 1.0)))

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betaln, ndtri, stdtr
 
 from bayesinv import spread as spreads
 from bayesinv.arrays import Array
@@ -54,6 +54,10 @@ class StudentT(Noise):
 
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(values["noise_std"] * self.bars)
+
+    def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        pull = (data - predicted) / self.error_bars(predicted, values)
+        return np.asarray(-np.sign(pull) * ndtri(stdtr(values["noise_nu"], -np.abs(pull))))
 
     def weighting(self, data: Array) -> Whitener:
         return Diagonal(self.bars)

@@ -122,3 +122,20 @@ def test_the_draws_must_be_the_problems():
     with pytest.raises(ValueError, match="needs the draws"):
         bi.check(problem(), bi.posterior(problem()))
     assert bi.check(problem()).ok
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        Noise(cov=np.eye(120) + 0.5),
+        bi.noise.StudentT(std=0.3, nu=2),
+        bi.noise.Poisson(background=0.2),
+        bi.noise.LogNormal(std=0.5),
+    ],
+)
+def test_residuals_of_every_noise_are_standard_normal(noise):
+    case, rng = bi.Problem(BLUR, np.ones(120), noise=noise), np.random.default_rng(0)
+    predicted = np.tile(np.geomspace(0.1, 100, 120), (50, 1))
+    data = case.noise.simulate(predicted, case.known, rng)
+    assert stats.kstest(case.noise.residuals(data, predicted, case.known, rng).ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(case.noise.residuals(data, 1.2 * predicted, case.known, rng).ravel(), "norm").pvalue < 1e-3

@@ -1,0 +1,182 @@
+"""Coordinates `z` in which a prior is standard normal, or near it.
+
+The latent vector `v = offset + basis @ z` is `x` itself, its logarithm, or each parameter's free coordinate. Vectors
+lie along the last axis. A scale in `values` is a number, or a column with a row for each vector.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesinv import memory
+from bayesinv.arrays import Array, as_array
+from bayesinv.errors import InputError
+from bayesinv.grid import on_grid
+from bayesinv.linalg.differences import derivatives
+from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.lognormal import LogNormal
+from bayesinv.priors.parameters import Parameters
+from bayesinv.scales import LOG_2PI, Values, into_interval
+
+
+class Quadratic(NamedTuple):
+    """Near `z`, the log prior of `z + step` is `-½ ‖root · step - pull‖²`, up to a constant."""
+
+    root: Array
+    pull: Array
+
+
+class Chart(ABC):
+    """`flat` marks the coordinates that the prior leaves free. `walls`, if any, bound `v` below and above."""
+
+    prior: Any
+    offset: Array
+    flat: Array
+    walls: tuple[Array, Array] | None = None
+
+    @abstractmethod
+    def basis(self, length: float | None) -> Array:
+        """The basis at unit `prior_std`. It changes continuously with an unknown `prior_length`."""
+
+    def stretch(self, values: Values) -> Array:
+        """What the unit basis's columns are multiplied by."""
+        return np.where(self.flat, 1.0, values.get("prior_std", 1.0))
+
+    def x(self, v: Array) -> Array:
+        return v
+
+    def latent(self, x: Array) -> Array:
+        """The inverse of `x`; not finite outside its range."""
+        return x
+
+    def log_slope(self, v: Array) -> Array:
+        """`ln dx/dv`, entry by entry."""
+        return np.zeros(v.shape)
+
+    def log_prior(self, z: Array, v: Array, values: Values) -> Array:
+        """The log density of `z`."""
+        proper = z[..., ~self.flat] if self.flat.any() else z
+        return np.asarray(-0.5 * (np.vecdot(proper, proper) + proper.shape[-1] * LOG_2PI))
+
+    def guide(self, z: Array, v: Array, pressure: float) -> tuple[float, Quadratic]:
+        """The smooth log prior that searches climb, and its shape.
+
+        At `pressure` 1 its peak is that of `z`. As the pressure falls to 0, it moves to where `map_estimate` wants it.
+        """
+        root = 1.0 - self.flat
+        return float(Chart.log_prior(self, z, v, {})), Quadratic(root, -root * z)
+
+    def as_start(self, start: Any) -> Array:
+        """A user's starting point, as a checked, flat `x`."""
+        return on_grid(as_array(start, "start"), self.prior.grid, "start")
+
+
+class Field(Chart):
+    """For a Gaussian prior: its white coordinates, and then those of its null space."""
+
+    def __init__(self, prior: Prior, gaussian: GaussianPrior) -> None:
+        n = prior.grid.size
+        memory.require(48 * n * n, f"A dense basis for {n} unknowns", "Use fewer cells.")
+        self.prior, self.gaussian, self.offset = prior, gaussian, np.array(gaussian.center)
+        self.fixed: Array | None = None
+        self.flat = np.zeros(n, dtype=bool)
+        if isinstance(gaussian.scales.get("prior_length", 1.0), float):
+            root = gaussian.root()
+            self.fixed = np.hstack([root.matrix, root.null])
+            self.flat = np.arange(self.fixed.shape[1]) >= root.matrix.shape[1]
+
+    def basis(self, length: float | None) -> Array:
+        if self.fixed is not None:
+            return self.fixed
+        # A pivoted factor changes its order and its rank with the length. The symmetric one does not.
+        root = self.gaussian.root(length).matrix
+        variances, vectors = np.linalg.eigh(root @ root.T)
+        return np.asarray(vectors * np.sqrt(np.maximum(variances, 0)) @ vectors.T)
+
+
+class Logarithm(Field):
+    """For `LogNormal`."""
+
+    def x(self, v: Array) -> Array:
+        return np.exp(v)
+
+    def latent(self, x: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(x)
+
+    def log_slope(self, v: Array) -> Array:
+        return v
+
+
+class Named(Chart):
+    """For `Parameters`: each free coordinate, less its median, over its spread. A flat parameter is its own."""
+
+    def __init__(self, prior: Parameters) -> None:
+        self.prior, self.given = prior, {i: p for i, p in enumerate(prior.distributions.values()) if p is not None}
+        n = len(prior.names)
+        self.flat, self.offset, self.spread = ~np.isin(np.arange(n), list(self.given)), np.zeros(n), np.ones(n)
+        self.lower, self.upper = prior.bounds
+        kinds = 2 * np.isfinite(self.lower) + np.isfinite(self.upper)
+        self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds) if kind]
+        for i, distribution in self.given.items():
+            low, self.offset[i], high = self._free(i, distribution.quantile([0.16, 0.5, 0.84]))
+            self.spread[i] = (high - low) / 2
+
+    def _free(self, i: int, x: Array) -> Array:
+        bounded = np.isfinite(self.lower[i]) or np.isfinite(self.upper[i])
+        return self.given[i].to_free(x) if bounded else x
+
+    def _map(self, v: Array) -> tuple[Array, Array]:
+        x, log_slope = np.array(v), np.zeros(v.shape)
+        for group in self.groups:
+            x[..., group], log_slope[..., group] = into_interval(v[..., group], self.lower[group], self.upper[group])
+        return x, log_slope
+
+    def _terms(self, v: Array, pressure: float = 1.0) -> Array:
+        x, log_slope = self._map(v)
+        terms = pressure * log_slope
+        for i, hyperprior in self.given.items():
+            terms[..., i] += hyperprior.distribution.logpdf(x[..., i])
+        return np.where(terms < np.inf, terms, -np.inf)  # a pole is met only when rounding reaches the bound
+
+    def basis(self, length: float | None) -> Array:
+        return np.diag(self.spread)
+
+    def x(self, v: Array) -> Array:
+        return self._map(v)[0]
+
+    def latent(self, x: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.stack([self._free(i, x[..., i]) for i in range(x.shape[-1])], axis=-1)
+
+    def log_slope(self, v: Array) -> Array:
+        return self._map(v)[1]
+
+    def log_prior(self, z: Array, v: Array, values: Values) -> Array:
+        return np.asarray(self._terms(v).sum(axis=-1) + np.log(self.spread).sum())
+
+    def guide(self, z: Array, v: Array, pressure: float) -> tuple[float, Quadratic]:
+        # The Jacobian of the free coordinate acts as a barrier, so without it the peak is that of x, bounds and all.
+        step = 1e-3 * self.spread
+        slope, bend = derivatives(lambda v: self._terms(v, pressure), v, step)
+        turn = derivatives(self.log_slope, v, step)[0]
+        # Where the data press x against a bound, their pull balances this slope and bends with the coordinate.
+        curvature = np.maximum(-bend, slope * turn - bend) * self.spread**2
+        root = np.sqrt(np.maximum(curvature, 0.01 * np.maximum(pressure * (turn != 0), (slope * self.spread) ** 2)))
+        pull = np.divide(slope * self.spread, root, out=np.zeros(len(v)), where=root > 0)
+        return float(self._terms(v, pressure).sum()), Quadratic(root, pull)
+
+    def as_start(self, start: Any) -> Array:
+        return np.asarray(self.prior.as_vector(start))
+
+
+def chart_of(prior: Prior) -> Chart | None:
+    """The chart of a bound prior, if it has a density."""
+    if isinstance(prior, GaussianPrior):
+        return Field(prior, prior)
+    if isinstance(prior, LogNormal):
+        return Logarithm(prior, prior.base)
+    if isinstance(prior, Parameters):
+        return Named(prior)
+    raise InputError(f"{prior!r} has no density.")

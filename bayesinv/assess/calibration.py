@@ -186,7 +186,8 @@ def _troubles(results: list[Any]) -> Iterator[Finding]:
     if errors:
         yield Finding(
             "failed runs",
-            f"{len(errors)} of {len(results)} runs failed and are left out, which may bias the rest. One said: {errors[0]}",
+            f"{len(errors)} of {len(results)} runs failed and are left out, which may bias the rest. "
+            f"One said: {errors[0]}",
             "The prior may reach values that the model cannot take: narrow it.",
             is_remark=len(errors) <= 0.02 * len(results),
         )

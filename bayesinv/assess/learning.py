@@ -140,7 +140,8 @@ def _set_by_prior(unseen: Array) -> Iterator[Finding]:
         places = listed(run[0] if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs)
         yield Finding(
             "set by the prior",
-            f"The prior alone sets x in {len(cells)} of {len(unseen)} cells (index {places}): the data hardly narrow it.",
+            f"The prior alone sets x in {len(cells)} of {len(unseen)} cells (index {places}): "
+            "the data hardly narrow it.",
             "Draw no conclusion there that you would not draw from the prior, or add a measurement that sees them.",
             is_remark=True,
             where=tuple(cells.tolist()),

@@ -23,7 +23,9 @@ LEVEL = 0.002
 def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
     """The faults of the residuals of some draws, for each data set."""
     blocks = predictions(problem, x, values)
-    scores = np.concatenate([problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks])
+    scores = np.concatenate(
+        [problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks]
+    )
     index = np.arange(len(problem.data))
     if isinstance(problem.noise, Blocks):
         for block in problem.noise.blocks:
@@ -116,7 +118,8 @@ def _outliers(scores: Array, index: Array, of: str) -> Iterator[Finding]:
         where = tuple(dict.fromkeys(index[far[np.argsort(-typical[far])]].tolist()))
         yield Finding(
             "outliers",
-            f"The data{of} have outliers, up to {typical.max():.3g} times the usual residual, at index {listed(where)}.",
+            f"The data{of} have outliers, up to {typical.max():.3g} times the usual residual, "
+            f"at index {listed(where)}.",
             "Use noise.StudentT(), which discounts them, or mask them with a NumPy masked array. If they lie "
             "together, the error bars there may be too small.",
             where=where,

@@ -7,4 +7,15 @@ from bayesinv.plot.fits import fit
 from bayesinv.plot.images import image, panels, section
 from bayesinv.plot.seeing import resolution, variance_reduction
 
-__all__ = ["band", "comparison", "fit", "image", "panels", "ranks", "repeats", "resolution", "section", "variance_reduction"]
+__all__ = [
+    "band",
+    "comparison",
+    "fit",
+    "image",
+    "panels",
+    "ranks",
+    "repeats",
+    "resolution",
+    "section",
+    "variance_reduction",
+]

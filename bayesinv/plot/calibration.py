@@ -24,7 +24,7 @@ def ranks(calibration: Any, *, bins: int = 10) -> Any:
     )
     for ax, (name, own) in zip(axes.flat, calibration.ranks.items(), strict=False):
         style.axes(ax).set_title(style.text(name), fontsize="medium")
-        band = ax.axhspan(*stats.binom.interval(0.99, len(own), 1 / bins), color=style.DATA, alpha=0.2, lw=0)
+        band = ax.axhspan(*scipy.stats.binom.interval(0.99, len(own), 1 / bins), color=style.DATA, alpha=0.2, lw=0)
         ax.stairs(*np.histogram(own, bins, (0, 1)), color=style.POSTERIOR, lw=2)
         ax.margins(x=0.02)
     for ax in axes.flat[count:]:

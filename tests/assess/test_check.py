@@ -35,7 +35,7 @@ PLANTED = {
     "drifting noise": (problem(signal.lfilter([0.7], [1, -0.7], WHITE), std=None), "correlated residuals"),
     "hum": (problem(WHITE + 1.5 * np.sin(np.arange(120) * np.pi / 2), std=None), "correlated residuals"),
     "spikes": (problem(WHITE + SPIKES, std=None), "outliers"),
-    "one spike": (problem(WHITE + 7 * (S == S[50])), "outliers"),
+    "one spike": (problem(WHITE + 7 * np.eye(120)[50]), "outliers"),
     "narrow prior": (problem(prior=priors.Matern(std=0.15, length=0.4)), "prior conflict"),
     "wrong mean": (problem(prior=priors.Matern(mean=8, std=1, length=0.4)), "prior conflict"),
     "tight hyperprior": (problem(std=stats.lognorm(0.05, scale=0.04)), "hyperprior conflict"),

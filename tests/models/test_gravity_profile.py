@@ -19,5 +19,6 @@ def test_weardale_is_light_and_its_depth_is_hardly_known(data_dir):
     posterior, (down, along) = bi.posterior(problem), problem.grid.axes
     granite = np.abs(along.points - 20) < 8
     assert posterior.functional(np.outer(down.points < 15, granite)).interval()[1] < 0
-    assert posterior.std[down.points > 12][:, granite].min() > 0.85 * 100
+    removed = 1 - (posterior.std[:, granite] / 100) ** 2
+    assert removed[down.points > 10].max() < 0.5 < removed[down.points < 5].min()
     assert np.abs(posterior.predict().mean - problem.data).max() < 0.6

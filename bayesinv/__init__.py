@@ -8,6 +8,7 @@ from bayesinv.grid import Grid
 from bayesinv.joining import joint
 from bayesinv.lazy import exports
 from bayesinv.problem import Problem
+from bayesinv.report import write_report
 from bayesinv.sampling.sample import sample
 from bayesinv.solve import map_estimate, posterior
 
@@ -35,6 +36,7 @@ __all__ = [
     "sample",
     "save",
     "subspace",
+    "write_report",
 ]
 __getattr__ = exports(
     __name__,

@@ -34,6 +34,8 @@ def is_idata(result: Any) -> bool:
 def summarize(result: Any, prob: float = 0.95, draws: int = 0) -> Summary:
     """Summarize ArviZ data with an `x`, an `Estimate`, or anything with `.grid`, `.mean` and `.interval(prob)`."""
     prob = as_probability(prob)
+    if isinstance(result, Summary):  # made once for several pictures
+        return result
     if is_idata(result):
         return _of_draws(to_groups(result), prob, draws)
     problem = getattr(result, "problem", None)

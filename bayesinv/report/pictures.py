@@ -1,0 +1,97 @@
+"""The figures of a report, and the one picture that the command line saves."""
+
+import io
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesinv import plot
+from bayesinv.arrays import Array
+from bayesinv.plot import style
+from bayesinv.report.contents import PROB, Contents
+
+_MOST_HISTOGRAMS = 16
+_STYLE: Any = {"text.usetex": False, "axes.formatter.limits": (-3, 5), "axes.formatter.use_mathtext": True}
+
+
+def png(draw: Callable[[], Any], dpi: int) -> bytes:
+    """The figure of the axes that `draw` returns. It is neither shown nor left open."""
+    import matplotlib.pyplot as plt
+
+    before = set(plt.get_fignums())
+    try:
+        with plt.ioff(), plt.rc_context(_STYLE):
+            figure = np.ravel(draw())[0].get_figure(root=True)
+            figure.savefig(stream := io.BytesIO(), format="png", dpi=dpi, facecolor="white", bbox_inches="tight")
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+    return stream.getvalue()
+
+
+def _figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _grid_of(figure: Any, count: int, columns: int) -> list[Any]:
+    return [figure.add_subplot(-(-count // columns), columns, i + 1) for i in range(count)]
+
+
+def histograms(numbers: Mapping[str, Array], figure: Any = None) -> list[Any]:
+    """The posterior of each single number, with its central interval shaded more darkly."""
+    count = min(len(numbers), _MOST_HISTOGRAMS)
+    columns = 2 if count == 4 else min(count, 3 if count < 10 else 4)
+    axes = _grid_of(figure or _figure(2.6 * columns, 2.0 * -(-count // columns)), count, columns)
+    for ax, (name, draws) in zip(map(style.axes, axes), numbers.items(), strict=False):
+        ax.set(xlabel=style.text(name), yticks=[])
+        ax.spines["left"].set_visible(False)
+        finite = draws[np.isfinite(draws)]
+        if not finite.size:
+            continue
+        first, lower, upper, last = np.quantile(finite, [0.001, (1 - PROB) / 2, (1 + PROB) / 2, 0.999])
+        if last - first <= 1e-12 * abs(last):
+            ax.axvline(last, color=style.POSTERIOR)
+            continue
+        is_log = 0 < 20 * first < last and np.median(finite) < 0.15 * last
+        edges = (np.geomspace if is_log else np.linspace)(first, last, 36)
+        heights = np.histogram(finite, edges)[0]
+        ax.stairs(heights, edges, fill=True, color=style.POSTERIOR, alpha=0.25)
+        inside = np.clip(edges, lower, upper)
+        ax.stairs(heights, inside, fill=True, color=style.POSTERIOR, alpha=0.6)
+        if is_log:
+            ax.set_xscale("log")
+            ax.tick_params(which="minor", labelbottom=False)
+        else:
+            ax.locator_params(axis="x", nbins=4)
+    return axes
+
+
+def overview(contents: Contents) -> Any:
+    """The estimate beside the fit; for a curve also the comparison, and for an image a line through it."""
+    estimate, grid = contents.estimate, contents.problem.grid
+    if not contents.is_field:
+        left, right = _figure(12, 5).subfigures(1, 2, width_ratios=(1.2, 1))
+        histograms(contents.numbers, left)
+        left.suptitle(f"Posteriors and their {100 * PROB:g}% intervals")
+    elif grid.ndim > 1:
+        top, bottom = _figure(12, 8).subfigures(2, 1)
+        count = 2 + (estimate.truth is not None)
+        plot.image(estimate, ax=_grid_of(top, count, count))
+        left, right = bottom.subfigures(1, 2)
+        plot.section(estimate, prob=PROB, ax=left.add_subplot())
+    else:
+        count = 2 + (contents.comparison is not None)
+        left, right, *rest = _figure(4.7 * count, 4.6).subfigures(1, count)
+        plot.band(estimate, prob=PROB, ax=left.add_subplot()).set_title("Posterior")
+        for part in rest:
+            ax = contents.comparison.plot(ax=part.add_subplot())
+            ax.set_title("Beside classical methods")
+            ax.legend(frameon=False, fontsize="x-small")
+    axes = plot.fit(
+        contents.problem, contents.idata, prob=PROB, axes=right.subplots(2, sharex=True, height_ratios=(3, 1))
+    )
+    axes[0].set_title("Fit to the data")
+    return axes

@@ -71,10 +71,15 @@ def _matrix_market(file: Path) -> Any:
     return io.mmread(file, spmatrix=False)
 
 
-def _from_table(file: Path, name: str | None, options: dict[str, Any]) -> Any:
+def read_frame(file: Path, name: str | None, **options: Any) -> Any:
+    """`read_table`, where `name` is a table's number or title, as text."""
     if name is not None:
-        options = options | {"table": int(name) if name.isdecimal() else name}
-    frame = read_table(file, **options)
+        options["table"] = int(name) if name.isdecimal() else name
+    return read_table(file, **options)
+
+
+def _from_table(file: Path, name: str | None, options: dict[str, Any]) -> Any:
+    frame = read_frame(file, name, **options)
     for label, column in frame.items():
         if column.dtype.kind != "f":
             raise InputError(f"In {file}, the column {label!r} holds text ({column.iloc[0]!r}). Remove that column.")
@@ -105,6 +110,8 @@ def read_array(path: PathLike, name: str | None = None, **table_options: Any) ->
     kind = format_of(file)
     if kind == "table":
         return _from_table(file, name, table_options)
+    if table_options:
+        raise InputError(f"{file} is a .{kind} file, and {', '.join(table_options)} is for tables. Leave it out.")
     if name is not None and kind in ("npy", "mtx"):
         raise InputError(f"{file} holds one array, which has no name. Leave out {name!r}.")
     try:

@@ -1,6 +1,11 @@
 """`read_table`: choosing one table in a measurement file."""
 
 from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesinv.arrays import as_count, one_of
@@ -13,6 +18,29 @@ from bayesinv.files.source import PathLike, existing_file, read_sheets
 
 if TYPE_CHECKING:
     import pandas
+
+
+@dataclass
+class _Preference:
+    file: Path
+    options: Mapping[str, Any]
+    used: bool = False
+
+
+_preference: ContextVar[_Preference | None] = ContextVar("preference", default=None)
+
+
+@contextmanager
+def reading_as(file: Path | None, options: Mapping[str, Any]) -> Iterator[None]:
+    """Within the block, `read_table(file)` takes these options. So the command line reaches into a model's call."""
+    preference = _Preference(file, options) if file is not None and options else None
+    token = _preference.set(preference)
+    try:
+        yield
+    finally:
+        _preference.reset(token)
+    if preference is not None and not preference.used:
+        raise InputError(f"The model does not read {file} with read_table, so --read has no effect. Leave it out.")
 
 
 def _without_preamble(sheet: Sheet, tables: list[Table]) -> list[Table]:
@@ -99,20 +127,36 @@ def read_table(
     ways, or a row is damaged, the error names the line and the option that settles it. The limit is 200 MB and
     five million lines.
 
-    Args:
-        path: The file.
-        table: Which of several tables: its position from 0, its title line, or its sheet.
-        separator: The character between cells; " " stands for any white space.
-        decimal: "." or ",".
-        thousands: The mark that groups digits, which is never guessed.
-        encoding: A Python codec's name.
-        lines: Look only at the lines `(first, last)`, counted from 1; `last` may be None.
+    The result has columns of floats, with NaN for missing values, and any columns of text. They are named as in the
+    file, or else 0, 1, ... Its `attrs` hold "units" by column, "title", "preamble" (all text above the first row)
+    and "lines" (of the first and last row).
 
-    Returns:
-        Columns of floats, with NaN for missing values, and any columns of text. They are named as in the file, or
-        else 0, 1, ... `attrs` holds "units" by column, "title", "preamble" (all text above the first row) and
-        "lines" (of the first and last row).
+    Parameters
+    ----------
+    table : which of several tables: its position from 0, its title line, or its sheet.
+    separator : the character between cells; " " stands for any white space.
+    decimal : "." or ",".
+    thousands : the mark that groups digits, which is never guessed.
+    encoding : a Python codec's name.
+    lines : look only at the lines `(first, last)`, counted from 1; `last` may be None.
     """
+    file = existing_file(path)
+    options: dict[str, Any] = {"table": table, "separator": separator, "decimal": decimal, "thousands": thousands}
+    options |= {"encoding": encoding, "lines": lines}
+    if (preference := _preference.get()) and file.samefile(preference.file):
+        options, preference.used = {**options, **preference.options}, True
+    return _read(file, **options)
+
+
+def _read(
+    file: Path,
+    table: int | str | None,
+    separator: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    encoding: str | None,
+    lines: tuple[int, int | None] | None,
+) -> "pandas.DataFrame":
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'separator must be one character, such as "," or " " for white space; got {separator!r}.')
     if decimal is not None:
@@ -120,7 +164,6 @@ def read_table(
     if thousands is not None:
         one_of(thousands, "thousands", [mark for mark in ",.' ’" if mark != decimal])
         decimal = decimal or {",": ".", ".": ","}.get(thousands)
-    file = existing_file(path)
     texts = {name: _only(text, lines) for name, text in read_sheets(file, encoding).items()}
     try:
         found = {}

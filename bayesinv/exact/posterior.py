@@ -116,8 +116,7 @@ class Posterior(Marginals):
         rows = as_array(weights.to_dense() if hasattr(weights, "to_dense") else dense(weights), "weights")
         for shape in (self.grid.shape, (self.grid.size,)):
             if rows.shape[-len(shape) :] == shape:
-                view = partial(functionals, self.mixture.prior, rows.reshape(-1, self.grid.size))
-                return Marginals(partial(_parts, self.mixture, view), rows.shape[: -len(shape)])
+                return self._linear(rows.reshape(-1, self.grid.size), rows.shape[: -len(shape)])
         raise InputError(f"weights has shape {rows.shape}, which does not end in the grid's shape {self.grid.shape}.")
 
     def at(self, points: Any) -> Marginals:
@@ -145,9 +144,11 @@ class Posterior(Marginals):
             forward = Fredholm(own.kernel, at, own.grid, rule=own.rule, order=own.order)
         if forward is not None:
             return self.functional(self._real(as_operator(forward).to_dense()))
-        return Marginals(
-            partial(_parts, self.mixture, partial(functionals, self.mixture.prior, None)), self.problem.data.shape
-        )
+        return self._linear(None, self.problem.data.shape)
+
+    def _linear(self, rows: Array | None, shape: tuple[int, ...]) -> Marginals:
+        """Of `rows @ x`; with no rows, of the noise-free readings."""
+        return Marginals(partial(_parts, self.mixture, partial(functionals, self.mixture.prior, rows)), shape)
 
     @staticmethod
     def _real(matrix: Array) -> Array:

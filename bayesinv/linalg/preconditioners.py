@@ -1,0 +1,127 @@
+"""Preconditioners, each with a square root and a determinant. Vectors lie along the last axis."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, linalg, sparse
+from scipy.sparse.linalg import spsolve_triangular
+from scipy.spatial import KDTree
+
+from bayesinv.arrays import EPS, Array
+from bayesinv.linalg.conjugate import SingularError
+from bayesinv.linalg.roots import Cholesky, times
+
+_NEIGHBOURS = 24
+
+
+def transform(kind: str, shape: tuple[int, ...], vectors: Array, *, inverse: bool = False) -> Array:
+    """The coefficients of rows in an orthonormal basis on `shape`: `"cosine"`, `"fourier"` or else the cells."""
+    if kind not in ("cosine", "fourier"):
+        return vectors
+    fields, axes = vectors.reshape(-1, *shape), tuple(range(1, len(shape) + 1))
+    if kind == "cosine":
+        return np.asarray((fft.idctn if inverse else fft.dctn)(fields, axes=axes, norm="ortho")).reshape(vectors.shape)
+    waves = fft.fftn(fields, axes=axes, norm="ortho")
+    return np.asarray(waves.real - waves.imag).reshape(vectors.shape)  # Hartley's transform, its own inverse
+
+
+class Diagonal:
+    """A matrix that has the given `values` in the basis of a `transform`."""
+
+    def __init__(self, kind: str, shape: tuple[int, ...], values: Array) -> None:
+        if not values.min() > 0 or (kind != "diagonal" and values.min() < 1e4 * EPS**2 * values.max()):
+            raise SingularError
+        self.kind, self.shape, self.values, self.log_det = kind, shape, values, float(np.log(values).sum())
+
+    def solve(self, vectors: Array) -> Array:
+        return transform(self.kind, self.shape, transform(self.kind, self.shape, vectors) / self.values, inverse=True)
+
+    def root(self, vectors: Array) -> Array:
+        return transform(self.kind, self.shape, vectors * np.sqrt(self.values), inverse=True)
+
+
+class Factored:
+    """A dense or sparse matrix, by its Cholesky factor."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.factor = Cholesky(matrix)
+        self.log_det = 2 * self.factor.log_det
+
+    def solve(self, vectors: Array) -> Array:
+        return self.factor.solve(self.factor.solve(vectors), transpose=True)
+
+    def root(self, vectors: Array) -> Array:
+        return self.factor.times(vectors)
+
+
+class LowRank:
+    """A matrix with the eigenvalues `values` along the orthonormal rows of `basis`, and the least of them elsewhere."""
+
+    def __init__(self, basis: Array, values: Array) -> None:
+        self.basis, self.rest, self.ratios = basis, values.min(), values / values.min()
+        self.log_det = float(np.log(self.ratios).sum() + basis.shape[1] * np.log(self.rest))
+
+    def _power(self, vectors: Array, power: float) -> Array:
+        change = ((vectors @ self.basis.T) * (self.ratios**power - 1)) @ self.basis
+        return np.asarray(self.rest**power * (vectors + change))
+
+    def solve(self, vectors: Array) -> Array:
+        return self._power(vectors, -1)
+
+    def root(self, vectors: Array) -> Array:
+        return self._power(vectors, 0.5)
+
+
+def nystrom(product: Callable[[Array], Array], size: int, rank: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Estimates of the leading eigenvectors, as rows, and eigenvalues of a positive semidefinite matrix."""
+    test = rng.standard_normal((rank, size))
+    images = product(test)
+    images += 1e3 * EPS * np.linalg.norm(images) / np.sqrt(size) * test  # so that rounding leaves the core definite
+    images = linalg.solve_triangular(np.linalg.cholesky(images @ test.T), images, lower=True, overwrite_b=True)
+    basis, triangle = linalg.qr(images.T, mode="economic", overwrite_a=True, check_finite=False)
+    values, vectors = np.linalg.eigh(triangle @ triangle.T)
+    return vectors.T @ basis.T, np.maximum(values, 0)
+
+
+class Neighbours:
+    """The covariance `SᵀS / count + ridge·I` of `count` rows of samples `S`, by Vecchia's sparse inverse factor.
+
+    The components, which lie at the rows of `places`, are put in random order, and each is regressed on the nearest
+    of those before it. Early ones are far apart, so every scale of distance is covered.
+    """
+
+    def __init__(self, samples: Array, ridge: float, places: Array, rng: np.random.Generator) -> None:
+        count, size = samples.shape
+        self.order = rng.permutation(size)
+        near = np.column_stack([_nearest_before(places[self.order]), np.arange(size)])
+        columns = np.vstack([samples.T[self.order], np.zeros(count)]) / np.sqrt(count)  # -1 picks the zeros
+        unit, weights = np.eye(near.shape[1]), np.empty(near.shape)
+        for start in range(0, size, 128):
+            local = columns[near[start : start + 128]]
+            weights[start : start + 128] = np.linalg.solve(local @ local.transpose(0, 2, 1) + ridge * unit, unit[-1])
+        if not (weights[:, -1] > 0).all():
+            raise np.linalg.LinAlgError("the neighbours' covariance is singular to rounding")
+        self.log_det = -float(np.log(weights[:, -1]).sum())
+        weights /= np.sqrt(weights[:, -1:])
+        used = near >= 0
+        self.lower = sparse.csr_array((weights[used], (np.nonzero(used)[0], near[used])), shape=(size, size))
+        self.back = np.argsort(self.order)
+        self.inverse = self.lower[:, self.back]
+
+    def solve(self, vectors: Array) -> Array:
+        return times(self.inverse.T, times(self.inverse, vectors))
+
+    def root(self, vectors: Array) -> Array:
+        return np.asarray(spsolve_triangular(self.lower, vectors.T)[self.back].T)
+
+
+def _nearest_before(places: Array) -> Array:
+    """For each row, the numbers of the nearest rows before it, and -1 where there are too few."""
+    found, start = np.full((len(places), _NEIGHBOURS), -1), 1
+    while start < len(places):
+        stop = min(len(places), 2 * start)
+        near = KDTree(places[:stop]).query(places[start:stop], min(stop, 3 * _NEIGHBOURS))[1]
+        near[near >= np.arange(start, stop)[:, None]] = -1
+        near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable"), axis=1)[:, :_NEIGHBOURS]
+        found[start:stop, : near.shape[1]], start = near, stop
+    return found

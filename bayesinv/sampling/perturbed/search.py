@@ -1,0 +1,179 @@
+"""Finding the box that holds the posterior of `θ`, and a polynomial on it that is as accurate as was asked."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesinv.arrays import Array
+from bayesinv.errors import BayesinvError
+from bayesinv.linalg import boxes
+from bayesinv.linalg.boxes import Box
+from bayesinv.parallel import Executor
+from bayesinv.sampling.perturbed.evidence import Evaluator, Fit, Space
+
+_DROP = 12.0  # the box reaches to where the log posterior has fallen this far
+_NEAR = 0.15  # the half width over which slopes and curvatures are measured
+_DEGREES, _MOST_NODES = (4, 7, 11, 16, 24), 160
+_PILOT = 4  # probes
+_MOST_ROUNDS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """The posterior that `fit` implies, at many points of `box`."""
+
+    space: Space
+    fit: Fit
+    box: Box
+
+    @cached_property
+    def t(self) -> Array:
+        return boxes.filling(self.space.dimension, min(400 * 8 ** (self.space.dimension - 1), 2**14))
+
+    @cached_property
+    def points(self) -> Array:
+        return self.box.points(self.t)
+
+    @cached_property
+    def _profile(self) -> tuple[Array, Array]:
+        return self.space.heights(self.points, *self.fit(self.points))
+
+    @property
+    def heights(self) -> Array:
+        return self._profile[0]
+
+    @property
+    def best(self) -> Array:
+        return np.asarray(self.points[np.argmax(self.heights)])
+
+    @property
+    def sigma(self) -> float:
+        return math.exp(self._profile[1][np.argmax(self.heights)])
+
+    def reframed(self) -> Box | None:
+        """A box that suits the posterior better, if this one cuts it off or is much too large."""
+        order = np.argsort(-self.heights)
+        t = self.t[order[: max(int((self.heights > self.heights.max() - _DROP).sum()), 10 * self.space.dimension)]]
+        if (touching := np.abs(t) > 0.97).any():
+            t = np.vstack([t, np.where(touching, 1.8 * t, t)])
+        inner = Box.around(t, 1.2)
+        if not touching.any() and np.linalg.norm(inner.axes, axis=1).min() > 0.4:
+            return None
+        return Box(self.box.points(inner.center), inner.axes @ self.box.axes)
+
+    def spread(self, logs: Array) -> float:
+        """The posterior std of changes to the log posterior (columns), which bounds their shift of a mean in stds."""
+        weights = np.exp(self.heights - self.heights.max())
+        weights /= weights.sum()
+        return float(np.sqrt(np.mean(weights @ (logs - weights @ logs) ** 2)))
+
+    @cached_property
+    def fit_error(self) -> float:
+        (base, misfit), (rough_base, rough_misfit) = self.fit(self.points), self.fit.lowered()(self.points)
+        return self.spread(base - rough_base - (misfit - rough_misfit) * np.exp(-2 * self._profile[1]) / 2)
+
+    def probe_spread(self, *, beyond_slope: bool = False) -> float:
+        """The error that one probe leaves; or the part of it that no linear function of `θ` describes."""
+        count, t = self.fit.bases.shape[1], self.fit.box.local(self.points)
+        deviations = np.linalg.qr((self.fit.bases - self.fit.bases.mean(axis=1, keepdims=True)).T, mode="r").T
+        logs = boxes.basis(t, self.fit.degree) @ deviations * math.sqrt(deviations.shape[1] / (count - 1))
+        if beyond_slope:
+            root, line = np.exp((self.heights - self.heights.max()) / 2)[:, None], boxes.basis(t, 1)
+            logs = logs - line @ np.linalg.lstsq(root * line, root * logs)[0]
+        return self.spread(logs)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The errors bound the shift of any posterior mean, in stds: by the polynomial, and (one sigma) by the probes."""
+
+    evaluator: Evaluator
+    fit: Fit
+    fit_error: float
+    probe_error: float
+
+
+class Search:
+    """Newton's steps to the peak; then a box, a degree and a count of probes that bring both errors to `goal`."""
+
+    def __init__(self, space: Space, seed: int, goal: float, executor: Executor, progress: bool | None) -> None:
+        self.space, self.seed, self.goal, self.where = space, seed, goal, (executor, progress)
+
+    def run(self) -> Found:
+        evaluator, survey = self._climb(self.space.start())
+        if (higher := self._elsewhere(evaluator, survey.best)) is not None:
+            evaluator, survey = self._climb(higher)
+        for _ in range(8):  # the parabola's own idea of the box costs no solves
+            box = survey.reframed()
+            if box is None or np.linalg.norm(box.axes, 2) > 1.5:
+                break
+            survey = _Survey(self.space, survey.fit, box)
+        survey = self._add_probes(evaluator, self._settle(evaluator, survey.box))
+        error = survey.probe_spread() / math.sqrt(survey.fit.bases.shape[1])
+        return Found(evaluator, survey.fit, survey.fit_error, error)
+
+    def _climb(self, theta: Array) -> tuple[Evaluator, _Survey]:
+        unit, radius, last, sigma = np.eye(len(theta)), 1.0, np.zeros(len(theta)), None
+        for _ in range(_MOST_ROUNDS):
+            evaluator = Evaluator.at(self.space, theta, sigma, self.seed)
+            fit = evaluator.fit(Box(theta, min(_NEAR, radius) * unit), 2, 2, *self.where)
+            best = theta
+            for zoom in (1, 0.2, 0.04):
+                survey = _Survey(self.space, fit, Box(best, zoom * radius * unit))
+                best = survey.best
+            step, sigma = best - theta, survey.sigma
+            if np.abs(step).max() < min(_NEAR, radius / 2) and sigma > evaluator.sigma / 3:
+                return evaluator, _Survey(self.space, fit, Box(best, _NEAR * unit))
+            radius = radius / 2 if step @ last < 0 else radius
+            theta, last = theta + np.clip(step, -radius, radius), step
+        raise _lost()
+
+    def _elsewhere(self, evaluator: Evaluator, peak: Array) -> Array | None:
+        """A higher point along the range of some operator parameter, whose evidence may have several peaks."""
+        points = [peak]
+        for axis, coordinate in enumerate(self.space.coordinates):
+            if coordinate.name != "prior_length" and not coordinate.is_ratio:
+                points += [np.where(np.arange(len(peak)) == axis, place, peak) for place in np.linspace(-2.5, 2.5, 21)]
+        if len(points) == 1:
+            return None
+        heights = self.space.heights(np.array(points), *evaluator.values(np.array(points), 2, *self.where))[0]
+        return points[int(np.argmax(heights))] if heights.max() > heights[0] + 1 else None
+
+    def _settle(self, evaluator: Evaluator, box: Box) -> _Survey:
+        dimension = self.space.dimension
+        degrees = [k for k in _DEGREES if math.comb(k + dimension, k) <= _MOST_NODES]
+        for _ in range(_MOST_ROUNDS):
+            survey = _Survey(self.space, evaluator.fit(box, degrees[0], _PILOT, *self.where), box)
+            better = survey.reframed()
+            shrinks = better is not None and abs(np.linalg.det(better.axes / 0.5) / np.linalg.det(box.axes)) < 1
+            if (
+                len(degrees) > 1
+                and not shrinks
+                and survey.fit_error > (max(self.goal, 0.02) if better is None else 0.5)
+            ):
+                degrees.pop(0)
+            elif better is None:
+                return survey
+            else:
+                box = better
+        raise _lost()
+
+    def _add_probes(self, evaluator: Evaluator, survey: _Survey) -> _Survey:
+        fit, region, degree = survey.fit, survey.box, survey.fit.degree
+        if survey.probe_spread(beyond_slope=True) < self.goal / 2:  # then only slopes need more probes
+            region, degree = Box(survey.best, 0.25 * survey.box.axes), 1
+        # Few probes know their own spread poorly, so they are added in stages.
+        while (count := fit.bases.shape[1]) < (wanted := max(16, (survey.probe_spread() / self.goal) ** 2)):
+            total = min(math.ceil(1.05 * wanted), 4 * count)
+            fit = evaluator.extend(fit, total, region, degree, *self.where)
+            survey = _Survey(self.space, fit, survey.box)
+        return survey
+
+
+def _lost() -> BayesinvError:
+    return BayesinvError(
+        "The search for the unknown scales did not settle. Either the model fits the data exactly, with no noise, or "
+        "the data say too little about them. State the noise level or the length, or give narrower hyperpriors."
+    )

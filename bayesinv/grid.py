@@ -106,6 +106,11 @@ class Grid(Immutable):
         return len(self.axes)
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether the cells are equal along every axis."""
+        return all(axis.is_uniform for axis in self.axes)
+
+    @property
     def name(self) -> str:
         return " × ".join(axis.name for axis in self.axes)
 

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv.arrays import EPS, Array
 from bayesinv.linalg.roots import times
 
 
@@ -27,3 +27,14 @@ def kron_times(matrices: Sequence[Array], vectors: Array) -> Array:
 def outer(vectors: Sequence[Array]) -> Array:
     """The Kronecker product of vectors."""
     return np.asarray(reduce(np.multiply.outer, vectors)).reshape(-1)
+
+
+def separated(field: Array) -> list[Array] | None:
+    """One vector for each axis, whose outer product is `field` to rounding, or None if there are none."""
+    peak = np.unravel_index(np.argmax(np.abs(field)), field.shape)
+    if not field[peak]:
+        return None
+    lines = [field[(*peak[:i], slice(None), *peak[i + 1 :])] / (field[peak] if i else 1) for i in range(field.ndim)]
+    # Each entry must be right on its own scale, short of those that are too small to count beside the largest.
+    allowed = 256 * EPS * np.abs(field) + EPS**2 * np.abs(field[peak])
+    return lines if (np.abs(outer(lines).reshape(field.shape) - field) <= allowed).all() else None

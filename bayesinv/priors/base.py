@@ -11,11 +11,15 @@ from bayesinv.arrays import Array, as_array
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, on_grid
 from bayesinv.immutable import Immutable
+from bayesinv.linalg.fields import Field, StoredField
 from bayesinv.linalg.roots import Root
+from bayesinv.linalg.waves import Waves
 from bayesinv.scales import Hyperprior, Scale, Values, weak
 
 STD_WIDTH = 2.0
 """The standard deviation of the logarithm of `prior_std` under its default hyperprior."""
+
+_STORED = 400  # up to this many cells, a dense root is quickest
 
 
 class Prior(Immutable, ABC):
@@ -79,6 +83,22 @@ class GaussianPrior(Prior):
     @abstractmethod
     def _root(self, length: float | None) -> Root: ...
 
+    def field(self, length: float | None = None) -> Field:
+        """Products and draws at unit `prior_std`. The root is dense only on small grids, or as a last resort."""
+        return (self.fast_field(length) if self.grid.size > _STORED else None) or StoredField(self.root(length))
+
+    def fast_field(self, length: float | None = None) -> Field | None:
+        """The same, if it needs no `n × n` matrix."""
+        return None
+
+    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+        """If these waves are independent under the prior, the std of each: infinite where it is flat."""
+        return None
+
+    def axis_roots(self, length: float | None = None) -> list[Root] | None:
+        """If the covariance is a Kronecker product, a root for each axis."""
+        return None
+
     @property
     def is_diagonal(self) -> bool:
         """Whether the components are independent, so that `root().basis` is a vector."""
@@ -93,16 +113,13 @@ class GaussianPrior(Prior):
         return weak(size, STD_WIDTH)
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        root = self.root(values.get("prior_length"))
-        if root.null.size:
+        field = self.field(values.get("prior_length"))
+        if field.null.size:
             raise InputError(
-                f"{self!r} is improper: it leaves {root.null.shape[1]} directions flat, so it cannot be drawn from. "
+                f"{self!r} is improper: it leaves {field.null.shape[1]} directions flat, so it cannot be drawn from. "
                 'Pin them with boundary="zero", or use a proper prior such as Matern.'
             )
-        z = rng.standard_normal((count, root.basis.shape[-1]))
-        return np.asarray(
-            self.center + values["prior_std"] * (z * root.basis if root.basis.ndim == 1 else z @ root.basis.T)
-        )
+        return np.asarray(self.center + values["prior_std"] * field.draw(count, rng))
 
 
 def followed_boundary(given: str | None, operators: str | None) -> str:

@@ -1,7 +1,7 @@
 """Gaussian priors that are given by a matrix: a covariance, a precision or a penalty."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,16 @@ from bayesinv.arrays import EPS, Array, dense, rms
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, on_grid
 from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root
+from bayesinv.linalg.banded import banded_field
+from bayesinv.linalg.fields import Field, StoredField, WaveField
+from bayesinv.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root, times
+from bayesinv.linalg.tensor import separated
+from bayesinv.linalg.waves import Waves
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
+from bayesinv.operators.difference import Difference
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior
+from bayesinv.priors.stencil import wave_precisions
 from bayesinv.scales import Hyperprior, weak
 
 _DENSE_CHECK = 2000  # sparse matrices up to this size are checked through their eigenvalues
@@ -81,6 +87,21 @@ class Gaussian(GaussianPrior):
     def _root(self, length: float | None) -> Root:
         return self._fixed_root
 
+    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+        values = self.spread.values
+        if self.is_diagonal:
+            return None if np.ptp(values) else values
+        if self.spread.form == "precision" and sparse.issparse(values):
+            return _stds(wave_precisions(partial(times, values), waves))
+        return None
+
+    def axis_roots(self, length: float | None = None) -> list[Root] | None:
+        lines = separated(self.spread.values.reshape(self.grid.shape)) if self.is_diagonal else None
+        return None if lines is None else [Root.proper(line) for line in lines]
+
+    def fast_field(self, length: float | None = None) -> Field | None:
+        return StoredField(self.root()) if self.is_diagonal else _wave_field(self)
+
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         values = self.spread.values
         return weak(size / rms(values if self.is_diagonal else np.sqrt(values.diagonal())), STD_WIDTH)
@@ -138,6 +159,27 @@ class Penalty(GaussianPrior):
     def _root(self, length: float | None) -> Root:
         return self._fixed_root
 
+    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+        L = self.operator
+        if self.given is None and isinstance(L, Difference) and L.grid.shape == waves.shape:
+            boundary = "reflect" if L.boundary == "free" and L.order == 1 else L.boundary
+            if boundary != waves.boundary or boundary == "zero":  # its zeros lie a whole cell beyond the last one
+                return None
+            return _stds(reduce(np.add.outer, [t**L.order for t in waves.curvatures]).reshape(-1))
+        L = L if self.given is None else Matrix(self.penalty)
+        stds = _stds(wave_precisions(lambda x: L.adjoint(L.apply(x)), waves))
+        if stds is not None and np.isinf(stds[0]):  # in LᵀL, rounding could hide a faint penalty on the level
+            level, rough = L.apply(np.ones(waves.size)), 1 / stds.min()
+            return stds if np.abs(level).max() <= 16 * EPS * rough else None
+        return stds
+
+    def fast_field(self, length: float | None = None) -> Field | None:
+        return self._fixed_field
+
+    @cached_property
+    def _fixed_field(self) -> Field | None:
+        return _wave_field(self) or (banded_field(self.penalty) if isinstance(self.operator, Matrix) else None)
+
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         # L says nothing of how smooth x is, so this spans rough x (L x about its row norm times size) to smooth.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, self.grid.size))
@@ -145,6 +187,18 @@ class Penalty(GaussianPrior):
 
     def __repr__(self) -> str:
         return f"priors.Penalty({self.operator!r}, {spreads.summary(self.scales['prior_std'], self.given)})"
+
+
+def _stds(precisions: Array | None) -> Array | None:
+    with np.errstate(divide="ignore"):
+        return None if precisions is None else 1 / np.sqrt(precisions)
+
+
+def _wave_field(prior: GaussianPrior) -> Field | None:
+    for boundary in ("reflect", "periodic", "zero"):
+        if (stds := prior.wave_stds(waves := Waves(prior.grid.shape, boundary))) is not None:
+            return WaveField(waves, stds)
+    return None
 
 
 def _factor(spread: spreads.Spread) -> Array:

@@ -10,9 +10,12 @@ from scipy.special import gammaln, kve
 from bayesinv import memory
 from bayesinv.arrays import Array, as_number, as_positive, one_of
 from bayesinv.errors import InputError
-from bayesinv.grid import Axis, Grid, mesh
+from bayesinv.grid import Axis, Grid, from_axes, mesh
 from bayesinv.immutable import FrozenMap
+from bayesinv.linalg.fields import Field, ProductField, WaveField
 from bayesinv.linalg.roots import Root, pivoted_root
+from bayesinv.linalg.stationary import StationaryField, matern_bells
+from bayesinv.linalg.waves import Waves
 from bayesinv.priors.base import GaussianPrior, followed_boundary
 from bayesinv.scales import Hyperprior, as_scale, describe, weak
 
@@ -115,6 +118,33 @@ class Matern(GaussianPrior):
             return Root.proper(pivoted_root(self.correlation(points, points, length)))
         waves = self._waves(points, length)
         return Root.proper(waves if waves.shape[1] <= len(points) else np.linalg.qr(waves.T, mode="r").T)
+
+    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+        if waves.boundary != self.boundary or not self.grid.is_uniform:
+            return None
+        frequencies = [angles * a.size / a.extent for angles, a in zip(waves.angles, self.grid.axes, strict=True)]
+        return np.sqrt(waves.size * self.wave_variances(frequencies, length)).reshape(-1)
+
+    def fast_field(self, length: float | None = None) -> Field | None:
+        waves = Waves(self.grid.shape, str(self.boundary))
+        if self.boundary != "free" and (stds := self.wave_stds(waves, length)) is not None:
+            return WaveField(waves, stds)
+        if parts := self._along_axes(length):
+            return ProductField([part.field() for part in parts])
+        if not self.grid.is_uniform:
+            return None
+        cells = self.axis_lengths(length) * [axis.size / axis.extent for axis in self.grid.axes]
+        return StationaryField(self.grid.shape, *matern_bells(self.nu, cells))
+
+    def axis_roots(self, length: float | None = None) -> list[Root] | None:
+        return [part.root() for part in self._along_axes(length)] or None
+
+    def _along_axes(self, length: float | None) -> list[Self]:
+        """The 1-D priors whose product this is, if it is one."""
+        if self.grid.ndim == 1 or not (self.separable or self.nu == np.inf):
+            return []
+        pairs = zip(self.grid.axes, self.axis_lengths(length), strict=True)
+        return [self._with(grid=from_axes(axis), lengths=np.array([size])) for axis, size in pairs]
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         if name == "prior_length":

@@ -12,7 +12,10 @@ from bayesinv.arrays import Array, as_count, one_of
 from bayesinv.errors import InputError
 from bayesinv.grid import Axis, Grid
 from bayesinv.immutable import FrozenMap
+from bayesinv.linalg.banded import banded_field
+from bayesinv.linalg.fields import Field, WaveField
 from bayesinv.linalg.roots import Root, penalty_root
+from bayesinv.linalg.waves import Waves
 from bayesinv.operators.difference import BOUNDARIES, along_axis, kron
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior, followed_boundary
 from bayesinv.scales import Hyperprior, as_scale, describe, weak
@@ -86,6 +89,28 @@ class Smooth(GaussianPrior):
 
     def _root(self, length: float | None) -> Root:
         return self._fixed_root
+
+    @property
+    def _wave_boundary(self) -> str:
+        return "reflect" if self.boundary == "free" and self.order == 1 else str(self.boundary)
+
+    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+        if waves.boundary != self._wave_boundary or not self.grid.is_uniform:
+            return None
+        steps = [axis.extent / axis.size for axis in self.grid.axes]
+        laplacian = reduce(np.add.outer, [t / step**2 for t, step in zip(waves.curvatures, steps, strict=True)])
+        with np.errstate(divide="ignore"):
+            return np.asarray(laplacian.reshape(-1) ** (-self.order / 2) / math.sqrt(math.prod(steps)))
+
+    def fast_field(self, length: float | None = None) -> Field | None:
+        return self._fixed_field
+
+    @cached_property
+    def _fixed_field(self) -> Field | None:
+        waves = Waves(self.grid.shape, self._wave_boundary)
+        if waves.boundary != "free" and (stds := self.wave_stds(waves)) is not None:
+            return WaveField(waves, stds)
+        return banded_field(self.penalty, self.null)
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         # The scale at which a half wave across the grid, of the given size, is a typical draw.

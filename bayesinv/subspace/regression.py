@@ -3,6 +3,7 @@
 The model is `ĉ = Ĝr + e`, with `e ~ N(0, Σ(r) + σ²G)`: the simulation error, and the measurement noise as it reaches
 `c`. Once whitened this is an ordinary `Problem`, whose closed form integrates out the prior's unknown scales. At fixed
 scales its mean is equation 7 of Polydorides, Wang and Bertsekas (2009), and updating `Σ(r)` is their iteration 9.
+Unlike theirs, it leaves out the equations in which `Ĝ` is only simulation error.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,9 @@ from bayesinv.subspace.region import Region
 from bayesinv.subspace.terms import Terms
 
 _PASSES = 30
+# The eigenvalues of a symmetric matrix of noise reach twice the norm of a row (Wigner's semicircle); 3 leaves a margin.
+# That norm is found from a few stand-ins for the error of Ĝ.
+_EDGE, _ERRORS = 3, 8
 # The iteration has settled when no coefficient, or its standard deviation, moves by more than this share of that.
 _SETTLED = 0.1
 # With fewer pairs than this behind it, a variance is too often far too small.
@@ -55,17 +59,19 @@ class Regression:
         few_rows = self.estimator.system.shape[0] <= 10 * terms.size
         noise_std = self._noise_from_rows(terms) if self.noise_std is None and few_rows else self.noise_std
 
-        flags = []
+        flags, equations = [], _resolved(values, vectors, terms.gram_errors(_ERRORS, rng))
         r, std, sigma = np.array(self.prior.bind(self.cells).center), np.zeros(terms.size), noise_std or 0.0
-        for _ in range(_PASSES if self.iterate else 2):
-            simulation, effective = terms.covariance(r)
+        nominal = r
+        for done in range(_PASSES if self.iterate else 2):
+            nominal = r if done < 3 else (nominal + r) / 2  # Undamped, the iteration can swing between two points.
+            simulation, effective = terms.covariance(nominal)
             # The inverse of a sample covariance is too large by this factor (Hartlap et al., 2007).
             covariance = simulation * terms.pairs / (terms.pairs - terms.size - 1) + sigma**2 * half.T @ half
             rounding = terms.size * EPS * (np.linalg.norm(np.abs(gram) @ np.abs(r)) + np.linalg.norm(moment))
-            white = _whitener(covariance, float(rounding))
+            white = _whitener(equations.T @ covariance @ equations, float(rounding)) @ equations.T
             problem = Problem(white @ gram, white @ moment, noise=Gaussian(std=1), prior=self.prior, grid=self.cells)
             result = Posterior(problem)
-            before, r = (r, std), result.mean
+            before, r = (nominal, std), result.mean
             std = result.std
             if noise_std is None:
                 sigma = self._noise_from_residual(terms, r)
@@ -117,6 +123,21 @@ def _whitener(covariance: Array, rounding: float) -> Array:
     """`W` with `W (covariance + rounding² I) Wᵀ = I`. Eigenvalues are known only to the rounding of the largest."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors.T / np.sqrt(np.abs(values) + len(values) * EPS * values[-1] + rounding**2)[:, None])
+
+
+def _resolved(values: Array, vectors: Array, errors: Array) -> Array:
+    """The eigenvectors of `Ĝ`, given in rising order, whose eigenvalues stand above its `errors`.
+
+    Where `G` is nearly singular `Ĝ` is all error, and a regression would take that error for information. Each
+    eigenvalue is held against the error that couples it to the smaller ones; the larger ones only turn it slightly.
+    """
+    coupling = np.mean((vectors.T @ errors @ vectors) ** 2, axis=0)
+    if not (kept := values > _EDGE * np.sqrt(np.tril(coupling).sum(axis=1))).any():
+        raise InputError(
+            "The estimate of G cannot be told from its simulation error, since few samples meet the entries that "
+            "matter. Use more samples, or a smaller basis."
+        )
+    return np.asarray(vectors[:, kept])
 
 
 def _metric(result: Posterior, half: Array, total_variance: float) -> Array:

@@ -89,7 +89,7 @@ def solve(
             raise InputError("guess is for basis=None. In a basis, give its coefficients as the prior's mean=.")
         subspace = as_basis(basis, n)
         prior = prior or (Gaussian() if isinstance(subspace, Basis) else Matern())
-        cells = Grid.uniform(*grid.axes[0].edges[[0, -1]], subspace.size, name=grid.name)  # type: ignore[misc]
+        cells = Grid.uniform(grid.axes[0].edges[0], grid.axes[0].edges[-1], subspace.size, name=grid.name)
         prior.bind(cells)  # A prior of the wrong size is refused before the samples are paid for.
         region = as_region(constraints, subspace, n, stream(seed, CONSTRAINTS))
         model = Regression(Estimator(system, subspace, scheme, samples), prior, cells, noise_std, region, bool(iterate))

@@ -61,7 +61,12 @@ class Terms:
     def gram(self) -> Array:
         """`Ĝ = Σ w (u vᵀ + v uᵀ) / 2`. It is unbiased because `u` and `v` are independent given the row."""
         product = self._outer(self.left * self.weights[..., None], self.left_members, self.right, self.right_members)
-        return np.asarray(product + product.T) / 2
+        return np.asarray((product + product.T) / 2)
+
+    def gram_errors(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` matrices with the covariance of `Ĝ - G`: sums of the differences of the pairs, with random signs."""
+        signs = rng.choice([-1.0, 1.0], (count, *self.rows.shape[:2], 1, 1)) * np.array([[1], [-1]])
+        return np.array([replace(self, weights=self.weights * sign).gram() for sign in signs])
 
     def _residuals(self, r: Array) -> tuple[Array, Array]:
         """Each side's share of `b - Br`: summed over the groups of a side, the whole residual."""

@@ -55,6 +55,9 @@ def test_every_scheme_is_unbiased_and_knows_its_error(name, scheme):
     assert worst_score([run.gram() for run in runs], G) < 4.5
     assert worst_score([run.moment() for run in runs], c) < 4.5
     assert worst_score([run.squared_residual(r) for run in runs], WEIGHTS @ (B - A @ phi @ r) ** 2) < 4.5
+    rng = np.random.default_rng(1)
+    gaps = [np.sum((run.gram() - G) ** 2 - run.gram_errors(1, rng)[0] ** 2) for run in runs]
+    assert worst_score(gaps, 0) < 4.5
     errors = [run.moment() - run.gram() @ r for run in runs]
     assert worst_score([e @ e - np.trace(run.covariance(r)[0]) for e, run in zip(errors, runs, strict=True)], 0) < 4.5
 

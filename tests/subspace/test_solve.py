@@ -57,6 +57,16 @@ def test_known_noise_gives_the_dense_posterior_about_the_prior_guess():
     assert_allclose(result.std, np.sqrt(covariance.diagonal())[result.indices * S // N], rtol=0.005)
 
 
+def test_the_band_covers_where_the_estimate_of_g_is_mostly_error():
+    n, s, prior = 600, 30, bi.priors.Matern(std=1, length=0.2, nu=0.5)
+    rows, scores = blur(n, n, width=1.0), []
+    for k, r in enumerate(prior.bind(bi.Grid.uniform(0, 1, s)).draw({"prior_std": 1}, 60, np.random.default_rng(0))):
+        options = {"prior": prior, "noise_std": 0, "sampling": "uniform", "grid": bi.Grid.uniform(0, 1, s)}
+        result = solve(rows, rows @ r.repeat(n // s), basis=s, samples=10**5, rng=k, **options)
+        scores.append(np.mean(((result.mean - r) / result.std) ** 2))
+    assert 0.7 < np.mean(scores) < 1 + 3 * np.std(scores) / np.sqrt(len(scores))
+
+
 def test_two_unknowns_have_the_textbook_variances():
     result = solve(np.diag([1.0, 10.0]), np.ones(2), basis=2, noise_std=1, prior=bi.priors.Gaussian(std=1))
     assert_allclose(result.std**2, [1 / 2, 1 / 101], rtol=1e-8)

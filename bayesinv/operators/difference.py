@@ -65,3 +65,12 @@ def kron(factors: list[Any]) -> Any:
 def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Any:
     """The sparse matrix that applies `matrix` along one axis of a flattened array."""
     return kron([sparse.eye_array(math.prod(shape[:axis])), matrix, sparse.eye_array(math.prod(shape[axis + 1 :]))])
+
+
+def gradient(shape: tuple[int, ...]) -> Any:
+    """Forward differences, a block of rows for each axis and in it a row for each cell but the very last.
+
+    A cell at the end of an axis has no difference along it: its row of zeros keeps the blocks in step.
+    """
+    steps = [sparse.eye_array(n, k=1) - sparse.diags_array(1.0 * (np.arange(n) < n - 1)) for n in shape]
+    return sparse.vstack([along_axis(step, shape, axis)[:-1] for axis, step in enumerate(steps)], format="csr")

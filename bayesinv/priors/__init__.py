@@ -1,14 +1,23 @@
 """What is known of `x` before the data."""
 
-from bayesinv.lazy import exports
+from bayesinv.priors.bounded import Bounded, Positive
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.matern import Matern
 from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.smooth import Smooth
+from bayesinv.priors.sparse import Horseshoe, Laplace, TotalVariation
 
-__all__ = ["Gaussian", "LogNormal", "Matern", "Parameters", "Penalty", "Smooth"]
-__getattr__ = exports(
-    __name__,
-    {"Positive": "bounded", "Bounded": "bounded"} | dict.fromkeys(["TotalVariation", "Laplace", "Horseshoe"], "sparse"),
-)
+__all__ = [
+    "Bounded",
+    "Gaussian",
+    "Horseshoe",
+    "Laplace",
+    "LogNormal",
+    "Matern",
+    "Parameters",
+    "Penalty",
+    "Positive",
+    "Smooth",
+    "TotalVariation",
+]

@@ -1,37 +1,15 @@
 """Donoho's wavelet-vaguelette estimator."""
 
-import warnings
-
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.adapters.extras import require
-from bayesinv.arrays import Array, as_number, one_of
+from bayesinv.arrays import as_number
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
+from bayesinv.operators.wavelets import wavelet_matrix
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.search import Choice
-
-
-def _analysis_matrix(wavelet: str, shape: tuple[int, ...]) -> Array:
-    """The orthogonal wavelet transform, a row for each wavelet, with as many levels as every side can be halved."""
-    pywt = require("pywt", "wavelets", "The wavelet-vaguelette estimator")
-    one_of(
-        wavelet, "orthogonal wavelet", [name for kind in ("haar", "db", "sym", "coif") for name in pywt.wavelist(kind)]
-    )
-    levels, n = min((side & -side).bit_length() - 1 for side in shape), int(np.prod(shape))
-    if not levels:
-        raise InputError(
-            f"Wavelets need an even number of cells each way, and the grid has {shape}. Use a power of two."
-        )
-    memory.require(40 * n * n, f"The {n} vaguelettes", "Use fewer cells, or l1 with a wavelet transform as L.")
-    axes = tuple(range(1, len(shape) + 1))
-    with warnings.catch_warnings():  # PyWavelets warns when wavelets wrap around, which leaves them orthogonal.
-        warnings.filterwarnings("ignore", "Level value")
-        parts = pywt.wavedecn(np.eye(n).reshape(n, *shape), wavelet, "periodization", levels, axes)
-    return np.asarray(pywt.coeffs_to_array(parts, axes=axes)[0].reshape(n, n).T)
 
 
 def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wavelet: str = "sym4") -> Estimate:
@@ -49,7 +27,7 @@ def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wave
             "Use fewer cells, or l1 with a wavelet transform as L."
         )
     assert modes.spectrum is not None
-    transform = _analysis_matrix(wavelet, problem.grid.shape)
+    transform = wavelet_matrix(wavelet, problem.grid.shape)
     vaguelettes = modes.spectrum.analyze(transform) / modes.s
     unbiased, errors = vaguelettes @ modes.beta, noise * np.linalg.norm(vaguelettes, axis=1)
     given = None if threshold is None else as_number(threshold, "threshold", positive=True)

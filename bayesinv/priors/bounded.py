@@ -1,0 +1,204 @@
+"""Priors that are cut off at bounds."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from bayesinv.arrays import EPS, Array, as_array, frozen, rms
+from bayesinv.errors import InputError
+from bayesinv.grid import Grid, on_grid
+from bayesinv.immutable import FrozenMap
+from bayesinv.linalg.roots import Root, svd
+from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.matern import Matern
+from bayesinv.priors.sparse import SparsePrior
+from bayesinv.scales import Hyperprior, Values
+
+_LENGTH = 0.2  # of the grid's extent: a Matérn length that was left out
+_TRIES = 10**8  # numbers drawn, at most, in search of draws inside the bounds
+
+
+class Bounded(Prior):
+    """The Gaussian or sparse `prior` (by default `Matern()`), cut to `lower ≤ x ≤ upper` and normalized again.
+
+    A bound is a number, or one value for each cell, and may be infinite. The share of the prior that lies inside the
+    bounds depends on its scales, and in general has no formula. So a scale is inferred only where that share is known:
+
+    - `std` is inferred if every finite bound is at the prior's mean (as in `Positive` with no mean), since the share
+      is then the same for all `std`, and for a `Gaussian` of independent components. Otherwise it must be a number.
+      Left out of a `Matern` between two bounds, it is fixed at the distance from the mean to the farther one.
+    - A `Matern` length is never inferred. Left out, it is fixed at a fifth of the grid's extent.
+
+    The values that were fixed show in the repr, in `problem.known` and in the attributes of the draws.
+    """
+
+    is_structured = True
+    base: GaussianPrior | SparsePrior
+    given: tuple[GaussianPrior | SparsePrior, Array, Array]
+    bounds: tuple[Array, Array]
+    fixed: tuple[str, ...] = ()
+
+    def __init__(self, prior: Prior | None = None, *, lower: Any = None, upper: Any = None) -> None:
+        base = Matern() if prior is None else prior
+        if not isinstance(base, GaussianPrior | SparsePrior):
+            raise InputError(
+                f"{type(self).__name__} takes a Gaussian or sparse prior, as in Positive(Matern()); got {base!r}."
+            )
+        low, high = _bound(lower, -np.inf, "lower"), _bound(upper, np.inf, "upper")
+        if np.isinf(low).all() and np.isinf(high).all():
+            raise InputError("Bounded has no finite bound. Give lower= or upper=, or use the prior by itself.")
+        self._set(base=base, given=(base, low, high), scales=base.scales)
+
+    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+        base, low, high = self.given
+        low, high = on_grid(low, grid, "lower"), on_grid(high, grid, "upper")
+        if (crossed := np.flatnonzero(low >= high)).size:
+            raise InputError(f"lower is not below upper at index {crossed[0]}. Leave room between them.")
+        bound = self._with(base=base.bind(grid, boundary), grid=grid, bounds=(low, high))
+        fixed = bound._fixed_scales()
+        scales = FrozenMap(dict(base.scales) | fixed)
+        return bound._with(base=bound.base._with(scales=scales), scales=scales, fixed=tuple(fixed))
+
+    def _fixed_scales(self) -> dict[str, float]:
+        scales, fixed = self.base.scales, {}
+        if isinstance(scales.get("prior_length"), Hyperprior):
+            raise InputError(
+                "The length of a bounded prior cannot be inferred: the share of the prior inside the bounds changes "
+                "with it, and has no formula. Give length a number, or leave it out, or use priors.LogNormal."
+            )
+        if scales.get("prior_length", 1.0) is None:
+            fixed["prior_length"] = _LENGTH * max(axis.extent for axis in self.grid.axes)
+        if isinstance(scales["prior_std"], float) or self._is_diagonal or self.is_cone:
+            return fixed
+        reach = np.abs(np.array(self.bounds) - self.base.center).max(axis=0)
+        if scales["prior_std"] is None and isinstance(self.base, Matern) and np.isfinite(reach).all():
+            return fixed | {"prior_std": rms(reach)}
+        raise InputError(
+            "The std of this bounded prior cannot be inferred: its bounds are not at its mean, so the share of it "
+            "inside them changes with std, and has no formula. Give std a number, or use one bound and put the mean "
+            "there, as Positive does with no mean."
+        )
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return isinstance(self.base, GaussianPrior) and self.base.is_diagonal
+
+    @cached_property
+    def is_cone(self) -> bool:
+        """Whether stretching `x` about the mean, or about a point that the prior rates the same, keeps the bounds."""
+        (low, high), mean = self.bounds, self.base.center
+        if (np.isfinite(low) & np.isfinite(high)).any():
+            return False
+        offset = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, mean)) - mean
+        if not offset.any() or self.base.penalty is None:
+            return not offset.any()
+        return bool((np.abs(self.base.penalty @ offset) <= 64 * EPS * (abs(self.base.penalty) @ np.abs(offset))).all())
+
+    @property
+    def boundary(self) -> str | None:
+        return getattr(self.base, "boundary", None)
+
+    @property
+    def center(self) -> Array:
+        return np.clip(self.base.center, *self.bounds)
+
+    def default_grid(self) -> Grid | None:
+        return self.base.default_grid()
+
+    def default_hyperprior(self, name: str, size: float) -> Hyperprior:
+        return self.base.default_hyperprior(name, size)
+
+    @cached_property
+    def root(self) -> Root:
+        """That of a Gaussian `base`."""
+        assert isinstance(self.base, GaussianPrior)
+        return self.base.root()
+
+    def log_mass(self, std: Any) -> Array:
+        """The log share of `base` inside the bounds, up to a constant that depends on no unknown."""
+        std = np.asarray(std, dtype=float)
+        if not self._is_diagonal or self.is_cone:
+            return np.zeros(std.shape)
+        ends, counts = np.unique(
+            (np.array(self.bounds) - self.base.center) / self.root.basis, axis=1, return_counts=True
+        )
+        return np.asarray(sum(k * log_between(a / std, b / std) for a, b, k in zip(*ends, counts, strict=True)))
+
+    def log_density(self, x: Array, values: Values) -> Any:
+        """Up to a constant that depends on no unknown; minus infinity outside the bounds.
+
+        Where the covariance is singular, this is the density within its range, and `x` must lie there.
+        """
+        std, (low, high) = values["prior_std"], self.bounds
+        if isinstance(self.base, SparsePrior):
+            density = self.base.log_density(x, values)
+        else:
+            offset = x - self.base.center
+            z = offset / self.root.basis if self._is_diagonal else offset @ self._whitener.T
+            density = -0.5 * ((z / std) ** 2).sum(axis=-1) - z.shape[-1] * np.log(std)
+        return np.where(((low <= x) & (x <= high)).all(axis=-1), density - self.log_mass(std), -np.inf)[()]
+
+    @cached_property
+    def _whitener(self) -> Array:
+        u, s, _ = svd(self.root.basis)
+        return np.asarray((u / s).T)
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        (low, high), n = self.bounds, self.grid.size
+        if self._is_diagonal:
+            from scipy.stats import truncnorm
+
+            mean, std = self.base.center, values["prior_std"] * self.root.basis
+            return np.asarray(
+                truncnorm.rvs((low - mean) / std, (high - mean) / std, mean, std, size=(count, n), random_state=rng)
+            )
+        if isinstance(self.base, SparsePrior) and self.base.on == "values" and self.is_cone:
+            offsets = self.base.draw(values, count, rng) - self.base.center  # each is symmetric, so it can be folded
+            signs = np.where(np.isfinite(low), 1, np.where(np.isfinite(high), -1, np.sign(offsets)))
+            return np.asarray(self.base.center + signs * np.abs(offsets))
+        kept, size, tried = np.empty((0, n)), 16 * count, 0
+        while len(kept) < count:
+            if tried * n > _TRIES * (len(kept) + 1):
+                raise InputError(
+                    f"{self!r} cannot be drawn from: only {len(kept)} of {tried} draws of the uncut prior lay inside "
+                    "the bounds. Use a longer length, or a mean further inside them."
+                )
+            size = min(2 * size, max(2**22 // n, 1))
+            x, tried = self.base.draw(values, size, rng), tried + size
+            kept = np.vstack([kept, x[((low <= x) & (x <= high)).all(axis=1)]])
+        return kept[:count]
+
+    def _inside(self) -> str:
+        return repr(self.base) + (f" with {' and '.join(self.fixed)} fixed" if self.fixed else "")
+
+    def __repr__(self) -> str:
+        low, high = (f"{end:g}" if end.ndim == 0 else f"<{end.size} values>" for end in self.given[1:])
+        return f"priors.Bounded({self._inside()}, lower={low}, upper={high})"
+
+
+class Positive(Bounded):
+    """The Gaussian or sparse `prior` (by default `Matern()`), cut to `x ≥ 0` and normalized again.
+
+    With no `mean`, its `std` is inferred as usual. A `Matern` length cannot be: left out, it is fixed at a fifth of
+    the grid's extent. `Bounded` says why. For a Gaussian prior the MAP estimate is that of `regularize.nonnegative`.
+    """
+
+    def __init__(self, prior: Prior | None = None) -> None:
+        super().__init__(prior, lower=0.0)
+
+    def __repr__(self) -> str:
+        return f"priors.Positive({self._inside()})"
+
+
+def log_between(a: Array, b: Array) -> Array:
+    """`ln (Φ(b) - Φ(a))` for `a < b`, taken in whichever tail keeps its digits."""
+    near, far = np.where(a > 0, -a, b), np.where(a > 0, -b, a)
+    with np.errstate(divide="ignore"):
+        return np.asarray(log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near))))
+
+
+def _bound(value: Any, infinity: float, name: str) -> Array:
+    absent = np.asarray(infinity if value is None else value) == infinity
+    return frozen(np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if value is None else value), name)))

@@ -121,6 +121,6 @@ def _outliers(scores: Array, index: Array, of: str) -> Iterator[Finding]:
             f"The data{of} have outliers, up to {typical.max():.3g} times the usual residual, "
             f"at index {listed(where)}.",
             "Use noise.StudentT(), which discounts them, or mask them with a NumPy masked array. If they lie "
-            "together, the error bars there may be too small.",
+            "together, the model or the error bars may be wrong there.",
             where=where,
         )

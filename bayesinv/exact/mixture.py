@@ -77,6 +77,17 @@ class Conditional:
     beta: Array
     scales: ScalePosterior
 
+    @property
+    def truncation(self) -> float:
+        """The size of the signal that the factorization leaves out, in units of the noise.
+
+        It bounds, roughly, the error of the mean of any linear function of `x`, in units of its posterior std.
+        """
+        if not self.spectrum.tolerance:
+            return 0.0
+        signal, nodes = float(np.linalg.norm(self.spectrum.s[~self.spectrum.free])), self.scales.nodes
+        return self.spectrum.tolerance * signal * math.exp(nodes.weights @ nodes.v)
+
 
 class Mixture:
     """The whole posterior of a linear-Gaussian problem."""
@@ -162,12 +173,12 @@ class Mixture:
     @property
     def tolerance(self) -> float:
         """An estimate of the largest relative error among the quadratures and the factorization."""
-        return max(self.cubature.tolerance, self.heaviest.scales.tolerance, self.heaviest.spectrum.tolerance)
+        return max(self.cubature.tolerance, self.heaviest.scales.tolerance, self.heaviest.truncation)
 
     @property
     def is_exact(self) -> bool:
-        """Whether all is closed form or converged quadrature, with no Monte Carlo error and no truncation."""
-        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and not self.heaviest.spectrum.tolerance
+        """Whether all is closed form or converged quadrature, with no Monte Carlo error and no real truncation."""
+        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.heaviest.truncation <= 1e-6
 
     def named(self, values: dict[str, Any], u: Any, v: Any) -> dict[str, Any]:
         """Every unknown by its own name, from the values of the coordinates and of the two scales."""

@@ -21,7 +21,7 @@ def cells(prior: GaussianPrior, component: Conditional, lam: Array) -> tuple[Arr
     """`x` itself."""
     spectrum = component.spectrum
     means = prior.center + spectrum.expand(spectrum.coefficients(component.beta, lam))
-    return means, spectrum.variance(1 / spectrum.damping(lam)) + lam[:, None] ** -2 * spectrum.unseen_variance()
+    return means, spectrum.posterior_variance(lam)
 
 
 def functionals(prior: GaussianPrior, rows: Array | None, component: Conditional, lam: Array) -> tuple[Array, Array]:

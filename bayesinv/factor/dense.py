@@ -12,7 +12,24 @@ from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
 
 
-class Whitened:
+class Reduced:
+    """Orthonormal coordinates for the whitened readings. A subclass keeps fewer of them, and has `W A` in `matrix`."""
+
+    matrix: Array
+
+    def __init__(self, whitener: Whitener) -> None:
+        self.whitener = whitener
+
+    def reduce(self, data: Array) -> tuple[Array, Array]:
+        """Readings in these coordinates, and the squared norm of what lies outside them."""
+        return self.whitener.apply(data), np.zeros(data.shape[:-1])
+
+    def restore(self, reduced: Array) -> Array:
+        """From these coordinates to whitened readings."""
+        return reduced
+
+
+class Whitened(Reduced):
     """`W A` as a `matrix` with no more rows than columns: a tall one is reduced by QR, once for all priors."""
 
     def __init__(self, operator: Operator, whitener: Whitener) -> None:
@@ -28,14 +45,12 @@ class Whitened:
             self.matrix = self._rotation.triangle
 
     def reduce(self, data: Array) -> tuple[Array, Array]:
-        """Readings in the coordinates of `matrix`, and the squared norm of what lies outside them."""
         white = self.whitener.apply(data)
         if self._rotation is not None:
             white = self._rotation.apply(white, transpose=True)
         return white[..., : len(self.matrix)], (white[..., len(self.matrix) :] ** 2).sum(axis=-1)
 
     def restore(self, reduced: Array) -> Array:
-        """From the coordinates of `matrix` to whitened readings."""
         if self._rotation is None:
             return reduced
         return self._rotation.apply(pad(reduced, 0, self.whitener.shape[0] - len(self.matrix)))
@@ -50,7 +65,7 @@ class DenseSpectrum(Spectrum):
 
     path = "dense"
 
-    def __init__(self, whitened: Whitened, root: Root) -> None:
+    def __init__(self, whitened: Reduced, root: Root) -> None:
         matrix, q = whitened.matrix, root.null.shape[1]
         image = matrix * root.basis if root.basis.ndim == 1 else matrix @ root.basis
         self._whitened, self.rows, self.log_det = whitened, whitened.whitener.shape[0], whitened.whitener.log_det

@@ -24,7 +24,7 @@ class Spectrum(ABC):
     rows : the number of whitened readings, which is at least the number of modes.
     log_det : `ln |det W|`, less the log volume that `W A` gives to the unit cube of the prior's null space.
     path : how it was found, such as "dense".
-    tolerance : the relative error of the whitened operator; zero where that is only rounding.
+    tolerance : the share of the whitened operator that was left out, in the Frobenius norm.
     """
 
     s: Array
@@ -57,6 +57,10 @@ class Spectrum(ABC):
         The `d_i` are a function of `s_i` and `free_i`, so modes with equal singular values have equal ones.
         """
 
+    def left_variance(self, variances: Array) -> Array:
+        """`Σ d_i u_i²`: the same for each whitened reading."""
+        return np.asarray(variances @ self.left(np.eye(len(self.s))) ** 2)
+
     def unseen_variance(self) -> Array | float:
         """The prior variance of the unseen part in each cell."""
         return 0.0
@@ -81,6 +85,11 @@ class Spectrum(ABC):
     def damping(self, lam: Array | float) -> Array:
         """`s² + λ²` for each mode (`s²` for a free one), with a leading axis if `λ` has one."""
         return np.asarray(self.s**2 + np.multiply.outer(np.square(lam), ~self.free))
+
+    def posterior_variance(self, lam: Array) -> Array:
+        """For each `λ`, the variance in each cell over the noise variance."""
+        seen, unseen = self.variance(1 / self.damping(lam)), self.unseen_variance()
+        return seen + lam[:, None] ** -2 * unseen if np.any(unseen) else seen
 
     def filter_factors(self, lam: Array | float) -> Array:
         """Tikhonov's `s² / (s² + λ²)`: the share of each mode that the data set."""

@@ -160,6 +160,11 @@ class Rotation:
         return np.asarray(rotated).T.reshape(vectors.shape)
 
 
+def orthonormal(rows: Array) -> Array:
+    """Orthonormal rows that span the given ones, which are overwritten."""
+    return np.asarray(linalg.qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)[0].T)
+
+
 def pad(vectors: Array, before: int, after: int) -> Array:
     """Vectors with zeros added at both ends."""
     return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(before, after)])

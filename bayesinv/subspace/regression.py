@@ -21,15 +21,15 @@ from bayesinv.grid import Grid
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
+from bayesinv.subspace.equations import informative, whitener
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.fit import DRAWS, Fit, Spread, noise_level
 from bayesinv.subspace.region import Region
 from bayesinv.subspace.terms import Terms
 
 _PASSES = 30
-# The eigenvalues of a symmetric matrix of noise reach twice the norm of a row (Wigner's semicircle); 3 leaves a margin.
-# That norm is found from a few stand-ins for the error of Ĝ.
-_EDGE, _ERRORS = 3, 8
+# Stand-ins for the error of Ĝ, from which its size in each direction is found.
+_ERRORS = 8
 # The iteration has settled when no coefficient, or its standard deviation, moves by more than this share of that.
 _SETTLED = 0.1
 # With fewer pairs than this behind it, a variance is too often far too small.
@@ -52,14 +52,14 @@ class Regression:
     def fit(self, batches: Sequence[Terms], rng: np.random.Generator) -> Fit:
         terms = Terms.pool(batches)
         gram, moment = terms.gram(), terms.moment()
-        require_signal(terms.left, "entry")
+        require_signal(gram, "entry")
         require_signal(terms.data, "rhs")
         values, vectors = np.linalg.eigh(gram)
         half = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T  # A negative eigenvalue is simulation error.
         few_rows = self.estimator.system.shape[0] <= 10 * terms.size
         noise_std = self._noise_from_rows(terms) if self.noise_std is None and few_rows else self.noise_std
 
-        flags, equations = [], _resolved(values, vectors, terms.gram_errors(_ERRORS, rng))
+        flags, equations = [], informative(gram, terms.gram_errors(_ERRORS, rng))
         r, std, sigma = np.array(self.prior.bind(self.cells).center), np.zeros(terms.size), noise_std or 0.0
         nominal = r
         for done in range(_PASSES if self.iterate else 2):
@@ -68,7 +68,7 @@ class Regression:
             # The inverse of a sample covariance is too large by this factor (Hartlap et al., 2007).
             covariance = simulation * terms.pairs / (terms.pairs - terms.size - 1) + sigma**2 * half.T @ half
             rounding = terms.size * EPS * (np.linalg.norm(np.abs(gram) @ np.abs(r)) + np.linalg.norm(moment))
-            white = _whitener(equations.T @ covariance @ equations, float(rounding)) @ equations.T
+            white = whitener(equations.T @ covariance @ equations, float(rounding)) @ equations.T
             problem = Problem(white @ gram, white @ moment, noise=Gaussian(std=1), prior=self.prior, grid=self.cells)
             result = Posterior(problem)
             before, r = (nominal, std), result.mean
@@ -119,27 +119,6 @@ def require_signal(values: Array, name: str) -> None:
         )
 
 
-def _whitener(covariance: Array, rounding: float) -> Array:
-    """`W` with `W (covariance + rounding² I) Wᵀ = I`. Eigenvalues are known only to the rounding of the largest."""
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors.T / np.sqrt(np.abs(values) + len(values) * EPS * values[-1] + rounding**2)[:, None])
-
-
-def _resolved(values: Array, vectors: Array, errors: Array) -> Array:
-    """The eigenvectors of `Ĝ`, given in rising order, whose eigenvalues stand above its `errors`.
-
-    Where `G` is nearly singular `Ĝ` is all error, and a regression would take that error for information. Each
-    eigenvalue is held against the error that couples it to the smaller ones; the larger ones only turn it slightly.
-    """
-    coupling = np.mean((vectors.T @ errors @ vectors) ** 2, axis=0)
-    if not (kept := values > _EDGE * np.sqrt(np.tril(coupling).sum(axis=1))).any():
-        raise InputError(
-            "The estimate of G cannot be told from its simulation error, since few samples meet the entries that "
-            "matter. Use more samples, or a smaller basis."
-        )
-    return np.asarray(vectors[:, kept])
-
-
 def _metric(result: Posterior, half: Array, total_variance: float) -> Array:
     """`K` with `(K Kᵀ)⁻¹ = G/τ + Γ⁻¹`, where white noise of variance `τ` would give `ĉ` that total variance.
 
@@ -170,7 +149,7 @@ def _constrained(
             "The constraints cannot be met by any solution that the prior allows, or only by one that is lost "
             "to rounding. Use a rougher prior, such as priors.Gaussian(), or loosen the constraints."
         )
-    white = _whitener(result.covariance(), 0)
+    white = whitener(result.covariance(), 0)
     root = white.T / np.sum(white**2, axis=1)
     mode = region.nearest(mean, root)
     least, own = (np.sum((white @ (point - mean)) ** 2) for point in (mode, program))

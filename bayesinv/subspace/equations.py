@@ -1,0 +1,48 @@
+"""Which combinations of the equations `ĉ = Ĝr` to regress on, and with what weights."""
+
+import numpy as np
+
+from bayesinv.arrays import EPS, Array
+from bayesinv.errors import InputError
+from bayesinv.linalg.roots import svd
+
+# The singular values of a square matrix of noise reach twice the norm of a row (Marchenko and Pastur, 1967). These
+# leave a margin above that, the larger where the matrix is not first whitened.
+_EDGE, _WHITE_EDGE = 3.0, 2.25
+
+
+def whitener(covariance: Array, rounding: float) -> Array:
+    """`W` with `W (covariance + rounding² I) Wᵀ = I`. Eigenvalues are known only to the rounding of the largest."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors.T / np.sqrt(np.abs(values) + len(values) * EPS * values[-1] + rounding**2)[:, None])
+
+
+def informative(gram: Array, errors: Array) -> Array:
+    """Orthonormal columns that span the equations in which `Ĝ` stands above `errors`, stand-ins for its own.
+
+    Where `G` is nearly singular `Ĝ` is all error, and a regression would take that error for information. Leaving an
+    equation out only widens the band, so of two cautious tests the one that keeps more is followed.
+    """
+    kept = max(_by_eigenvalue(gram, errors), _by_ratio(gram, errors), key=np.size)
+    if not kept.size:
+        raise InputError(
+            "The estimate of G cannot be told from its simulation error, since few samples meet the entries that "
+            "matter. Use more samples, or a smaller basis."
+        )
+    return kept
+
+
+def _by_eigenvalue(gram: Array, errors: Array) -> Array:
+    """Hold each eigenvalue against the error that couples it to the smaller ones. This suits few rows."""
+    values, vectors = np.linalg.eigh(gram)
+    coupling = np.mean((vectors.T @ errors @ vectors) ** 2, axis=0)
+    return np.asarray(vectors[:, values > _EDGE * np.sqrt(np.tril(coupling).sum(axis=1))])
+
+
+def _by_ratio(gram: Array, errors: Array) -> Array:
+    """Hold `‖WĜv‖` against the same of the errors, by a generalized SVD. This suits errors of very uneven size."""
+    size = np.linalg.norm(gram)
+    white = whitener(np.mean((errors / size) @ (errors / size), axis=0), len(gram) * EPS)
+    stacked = np.vstack([white @ gram, *(white @ errors / np.sqrt(len(errors)))])
+    u, cosines, _ = svd(np.linalg.qr(stacked)[0][: len(gram)])
+    return np.asarray(np.linalg.qr(white.T @ u[:, cosines**2 > _WHITE_EDGE**2 * (1 - cosines**2)])[0])

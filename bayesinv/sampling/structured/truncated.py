@@ -1,0 +1,96 @@
+"""The sampler of a truncated Gaussian prior: Hamiltonian moves that bounce off the bounds, and moves of the scales."""
+
+import numpy as np
+
+from bayesinv.arrays import Array
+from bayesinv.factor.dense import check_proper
+from bayesinv.linalg.roots import svd
+from bayesinv.priors.bounded import Bounded
+from bayesinv.problem import Problem
+from bayesinv.sampling.chains import State
+from bayesinv.sampling.structured import moves, sites
+from bayesinv.sampling.structured.inputs import Scales, data_sets
+from bayesinv.sampling.structured.sweeps import Sweeper
+
+_SHARES = (0.0, 0.5, 0.9, 0.99)
+
+
+class Truncated(Sweeper):
+    """Samples `u` in `x = origin + modes @ u`, where `u` is about standard normal at the `reference` scales.
+
+    Each data set, and the prior, is one term `exp(-(uᵀ gram u - 2 pull · u + square) / 2ρ²) / ρ^count`, where `ρ` is
+    its scale over the reference. The modes make the prior's `gram` diagonal, so each has a share that the prior sets.
+
+    Given `x`, a scale can hardly move, since all the modes that it sets pin it down. So the sweeps also *stretch* a
+    scale together with those modes, about their `anchor`: an interweaving of the centred and non-centred forms.
+    """
+
+    moves = "bounces"
+
+    def __init__(self, problem: Problem, sweeps: int | None) -> None:
+        prior, sets = problem.prior, data_sets(problem)
+        assert isinstance(prior, Bounded)
+        super().__init__(Scales(problem, sets), sweeps)
+        mean, root = prior.base.center, prior.root  # type: ignore[union-attr]
+        basis, rank = np.hstack([root.matrix, root.null]), root.matrix.shape[1]
+        reduced = [part.reduced(mean) for part in sets]
+        if root.null.size:
+            check_seen([term[:, :-1] for term in reduced], root.null, root.accuracy)
+        terms = [np.column_stack([term[:, :-1] @ basis, term[:, -1]]) for term in reduced]
+        terms.append(np.eye(rank, basis.shape[1] + 1))
+        counts = np.array([*(part.count for part in sets), rank], dtype=float)
+        lower, upper = (bound - mean for bound in prior.bounds)
+        found = sites.fit(terms, counts, self.scales, basis, lower, upper)
+
+        whitening = found.root @ svd(found.root[:rank], full=True)[2].T
+        self.origin, self.modes, self.reference = mean + basis @ found.center, basis @ whitening, found.logs
+        weighted = [term * np.exp(-log) for term, log in zip(terms, found.logs, strict=True)]
+        parts = [(term[:, :-1] @ whitening, term[:, -1] - term[:, :-1] @ found.center) for term in weighted]
+        self.model = (
+            np.array([matrix.T @ matrix for matrix, _ in parts]),
+            np.array([matrix.T @ residual for matrix, residual in parts]),
+            np.array([residual @ residual for _, residual in parts]),
+            counts,
+            found.precision @ self.modes**2,
+            found.logs,
+            *sites.walls(self.modes, lower - basis @ found.center, upper - basis @ found.center),
+        )
+        self.stretches = self._stretches(parts)
+
+    def _stretches(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+        """For each: the scale, the modes of which its term sets more than some share, and where that term is least."""
+        k = self.modes.shape[1]
+        owners, masks, anchors = [], [], []
+        for index in self.scales.unknown:
+            matrix, residual = parts[index]
+            shares, size = (matrix**2).sum(axis=0), 0
+            for least in _SHARES[::-1] if index == len(parts) - 1 else _SHARES[1:2]:
+                mask = shares > least + 1e-24
+                # A stretch repays its cost if it frees the scale from a good part of the numbers that pin it.
+                if mask.sum() > size + 0.1 * self.model[3][index]:
+                    anchor, size = np.zeros(k), mask.sum()
+                    anchor[mask] = np.linalg.lstsq(matrix[:, mask], residual)[0]
+                    owners.append(index)
+                    masks.append(mask)
+                    anchors.append(anchor)
+        return np.array(owners, float), np.array(masks, float).reshape(-1, k), np.array(anchors).reshape(-1, k)
+
+    def begin(self, rng: np.random.Generator) -> State:
+        k = self.modes.shape[1]
+        return {"u": np.zeros(k), "logs": self.reference.copy(), "step": 0.5 * k**-0.25}
+
+    def advance(
+        self, state: State, rng: np.random.Generator, count: int, sweeps: int, *, adapt: bool
+    ) -> tuple[Array, Array, dict[str, Array]]:
+        scales, k = self.scales, self.modes.shape[1]
+        out, tables = np.zeros((count, k + len(scales.names) + 2)), (scales.free, scales.knots, scales.densities)
+        state["step"] = moves.truncated_sweeps(
+            state["u"], state["logs"], state["step"], adapt, sweeps, self.model, self.stretches, tables, out, rng
+        )
+        stats = {"acceptance_rate": out[:, -2], "bounces": out[:, -1], "step_size": np.full(count, state["step"])}
+        return self.origin + out[:, :k] @ self.modes.T, out[:, k:-2], stats
+
+
+def check_seen(matrices: list[Array], null: Array, accuracy: float) -> None:
+    """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
+    check_proper(np.vstack([matrix @ null / (np.linalg.norm(matrix) or 1.0) for matrix in matrices]), 1.0, accuracy)

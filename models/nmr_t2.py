@@ -1,0 +1,59 @@
+"""NMR relaxation: the distribution of T2 times behind a CPMG decay.
+
+Equation: y(t) = ∫ f(T2) exp(-t/T2) d ln T2, with f smooth and not negative.
+Columns: the time in ms first, and the real and imaginary parts last. With two columns, the second is the phased signal.
+Settings: `t2_min` and `t2_max` in ms, `cells`, `length` (of the prior, in ln T2), and `calibration`, the volume for
+each unit of signal (left out, that of the file's header, or else 1).
+Derived: `t2_log_mean` = exp(∫f ln T2 / ∫f), and `volume` = calibration · ∫f.
+Reference: Bunter sandstone, published with NMRInversions.jl by A. Mavridis. The instrument's software finds a T2 log
+mean of 12.777 ms and a volume of 22.078.
+"""
+
+import re
+
+import numpy as np
+
+import bayesinv as bi
+
+
+def build(
+    path: str | None = None,
+    t2_min: float = 0.1,
+    t2_max: float = 3000,
+    cells: int = 100,
+    length: float = 1.5,
+    calibration: float | None = None,
+) -> bi.Problem:
+    grid = bi.Grid.log(t2_min, t2_max, cells, name="T2 (ms)")
+    logs, truth = np.log(grid.points), None
+    if path is None:
+        times, header = 0.2 * np.arange(1, 5001), ""
+    else:
+        table = bi.read_table(path)
+        columns, header = table.to_numpy(float).T, table.attrs["preamble"]
+        if len(columns) < 2:
+            raise bi.errors.InputError(f"{path} has one column. It needs the time and the signal.")
+        times, signal = columns[0], columns[1] if len(columns) == 2 else _phased(columns[-2] + 1j * columns[-1])
+    forward = bi.operators.Fredholm(lambda t, t2: np.exp(-t / t2), at=times, grid=grid)
+    if path is None:  # small pores and large ones
+        truth = np.exp(-((logs - np.log(3)) ** 2)) + 2 * np.exp(-((logs - np.log(80)) ** 2))
+        signal = forward @ truth + 0.02 * np.random.default_rng(0).standard_normal(len(times))
+    if calibration is None:
+        stated = re.search(r"^Calibration=(\S+)", header, re.MULTILINE)
+        calibration = float(stated[1]) if stated else 1.0
+    return bi.Problem(
+        forward,
+        signal,
+        prior=bi.priors.Positive(bi.priors.Matern(nu=1.5, length=length)),
+        truth=truth,
+        derived={
+            "t2_log_mean": lambda f: np.exp(f @ logs / f.sum()),
+            "volume": lambda f: calibration * (f @ grid.weights),
+        },
+        labels={"x": "amplitude per ln T2", "data": "echo amplitude", "at": "time (ms)"},
+    )
+
+
+def _phased(echoes: np.ndarray) -> np.ndarray:
+    """The real part, once the receiver's phase is turned so that the strong echoes lie along it."""
+    return (echoes * np.exp(-1j * np.angle(echoes @ np.abs(echoes)))).real

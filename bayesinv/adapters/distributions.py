@@ -1,5 +1,6 @@
 """One face for frozen `scipy.stats` distributions and PyMC `.dist()` variables."""
 
+import math
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -57,7 +58,26 @@ class ScipyDistribution:
         return float(lo), float(hi)
 
     def logpdf(self, value: Array) -> Array:
+        lo, hi = self.support
+        if self._arguments is not None and np.size(value) == 1 and lo < (number := np.asarray(value).item()) < hi:
+            return np.reshape(self._unchecked(number, *self._arguments), np.shape(value))
         return np.asarray(self.source.logpdf(value))
+
+    def _unchecked(self, number: float, shapes: list[Array], loc: float, scale: float) -> Array:
+        return np.asarray(self.source.dist._logpdf(np.array([(number - loc) / scale]), *shapes) - math.log(scale))
+
+    @cached_property
+    def _arguments(self) -> tuple[list[Array], float, float] | None:
+        """For a chain, which asks for one number at a time, SciPy's checks cost ten times as much as the formula.
+
+        They are skipped through the hooks that its subclasses use, if those give the same answer.
+        """
+        try:
+            shapes, loc, scale = self.source.dist._parse_args(*self.source.args, **self.source.kwds)
+            found, probe = ([np.array([shape]) for shape in shapes], loc, scale), float(self.source.ppf(0.3))
+            return found if np.allclose(self._unchecked(probe, *found), self.source.logpdf(probe), 1e-13, 0) else None
+        except (AttributeError, TypeError, ValueError):
+            return None
 
     def quantile(self, prob: Array) -> Array:
         return np.asarray(self.source.ppf(prob))

@@ -67,6 +67,10 @@ class Chart(ABC):
         root = 1.0 - self.flat
         return float(Chart.log_prior(self, z, v, {})), Quadratic(root, -root * z)
 
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """Rows of `z` from a proper prior."""
+        return rng.standard_normal((count, len(self.flat)))
+
     def as_start(self, start: Any) -> Array:
         """A user's starting point, as a checked, flat `x`."""
         return on_grid(as_array(start, "start"), self.prior.grid, "start")
@@ -167,11 +171,19 @@ class Named(Chart):
         pull = np.divide(slope * self.spread, root, out=np.zeros(len(v)), where=root > 0)
         return float(self._terms(v, pressure).sum()), Quadratic(root, pull)
 
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        return np.asarray((self.latent(self.prior.draw(values, count, rng)) - self.offset) / self.spread)
+
     def as_start(self, start: Any) -> Array:
         return np.asarray(self.prior.as_vector(start))
 
 
-def chart_of(prior: Prior) -> Chart | None:
+def why_no_chart(prior: Prior) -> str | None:
+    """Why the prior has no chart, or None."""
+    return None if isinstance(prior, GaussianPrior | LogNormal | Parameters) else "the prior has no density"
+
+
+def chart_of(prior: Prior) -> Chart:
     """The chart of a bound prior, if it has a density."""
     if isinstance(prior, GaussianPrior):
         return Field(prior, prior)

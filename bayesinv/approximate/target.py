@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from bayesinv.approximate.charts import Quadratic, chart_of
 from bayesinv.arrays import Array
+from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator, attempt
 from bayesinv.operators.parametric import Parametric
@@ -40,7 +41,8 @@ class Target:
         parameters = problem.forward.scales if isinstance(problem.forward, Parametric) else {}
         self.parameters = [name for name in parameters if name in self.hyperpriors]
         # Only joined data sets have a whitener that changes with the scales.
-        self.levels = [name for name in self.hyperpriors if name in problem.noise.scales and name != "noise_std"]
+        joined = isinstance(problem.noise, Blocks) and problem.noise.is_gaussian
+        self.levels = [name for name in self.hyperpriors if joined and name in problem.noise.scales]
 
     @property
     def medians(self) -> Array:
@@ -72,10 +74,10 @@ class Given:
         self.log_hyperprior = target.log_hyperprior(t)
         stretch = target.chart.stretch(self.values)
         self.stretch = np.concatenate([stretch, np.ones((*stretch.shape[:-1], len(target.extras)))], axis=-1)
-        shared = {"unit_basis": ["prior_length"], "operator": target.parameters, "whitener": target.levels}
-        for part, names in shared.items():
-            if like is not None and part in vars(like) and all(self.values.get(n) == like.values.get(n) for n in names):
-                vars(self)[part] = vars(like)[part]
+        shared = {"unit_basis": ["prior_length"], "whitener": target.levels}
+        for part, names in (shared | ({"operator": target.parameters} if target.problem.is_linear else {})).items():
+            if like is not None and all(self.values.get(name) == like.values.get(name) for name in names):
+                vars(self)[part] = getattr(like, part)
 
     @cached_property
     def unit_basis(self) -> Array:
@@ -88,7 +90,7 @@ class Given:
 
     @cached_property
     def whitener(self) -> Whitener:
-        return self.target.problem.weighting(self.values)
+        return self.target.problem.weighting(self.values if self.target.problem.noise.is_gaussian else None)
 
     def latent(self, z: Array) -> Array:
         return np.asarray(self.target.offset + (z * self.stretch) @ self.unit_basis.T)
@@ -102,11 +104,14 @@ class Given:
         found = np.linalg.lstsq(scaled, ((v - self.target.offset) / rows).T, rcond=1e-10)[0].T
         return np.asarray(found / columns / self.stretch)
 
+    def forward(self, x: Array) -> Array:
+        """The readings for one `x`, or for rows if the model is linear. The model's own errors pass through."""
+        problem = self.target.problem
+        return self.operator.apply(x) if problem.is_linear else problem.readings.take(problem.forward.apply(x))
+
     def predict(self, v: Array) -> Array:
-        """The readings for one `v`, or for rows if the model is linear. The model's own errors pass through."""
-        target, x = self.target, self.target.x(v)
-        problem = target.problem
-        predicted = self.operator.apply(x) if problem.is_linear else problem.readings.take(problem.forward.apply(x))
+        target = self.target
+        predicted = self.forward(target.x(v))
         return predicted + v[..., target.cells :] @ target.patterns if target.extras else predicted
 
     def log_prior(self, z: Array, v: Array) -> Any:
@@ -140,7 +145,7 @@ class Given:
             return Point(z, v, None, -np.inf, -np.inf, True)
         log_likelihood = float(self.log_likelihood(predicted))
         if not log_likelihood > -np.inf:
-            return Point(z, v, None, -np.inf, -np.inf, not np.isfinite(predicted).all())
+            return Point(z, v, None, -np.inf, -np.inf, bool(np.isnan(predicted).any()))
         return Point(z, v, predicted, log_likelihood, log_likelihood + float(log_prior))
 
     def jacobian(self, v: Array) -> Array:

@@ -1,0 +1,113 @@
+"""The Metropolis-Hastings engine, and the set-up that it shares with `pcn`."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bayesinv.approximate import fit_laplace
+from bayesinv.approximate.charts import why_no_chart
+from bayesinv.approximate.estimate import several_modes
+from bayesinv.approximate.target import Target
+from bayesinv.arrays import as_count
+from bayesinv.errors import InputError, warn
+from bayesinv.files.source import PathLike
+from bayesinv.parallel import limit_cores
+from bayesinv.problem import Problem
+from bayesinv.sampling.chains import run_chains
+from bayesinv.sampling.delayed import Surrogate
+from bayesinv.sampling.metropolis import Metropolis, Proposal
+from bayesinv.sampling.moves import Move
+from bayesinv.sampling.request import Draws, Request
+
+TUNE = 500
+
+_LEARNS = 200  # up to this many unknowns, the warm-up corrects the shape of the proposals
+
+
+def refusal(problem: Problem) -> str | None:
+    """Why this engine cannot sample the problem, or None."""
+    return why_no_chart(problem.prior)
+
+
+def run(
+    problem: Problem,
+    request: Request,
+    *,
+    tune: int = TUNE,
+    steps: int | None = None,
+    informed: bool = True,
+    start: Any = None,
+    proposal: Proposal | None = None,
+    cheap: Any = None,
+    checkpoint: PathLike | None = None,
+) -> Draws:
+    """A random walk shaped by the Laplace approximation (by the prior, if not `informed`) and by the warm-up.
+
+    `proposal(x, rng)` replaces the walk. It returns the new `x` and `ln q(x | new) - ln q(new | x)`.
+    """
+    if proposal is not None and not callable(proposal):
+        raise InputError(f"proposal must be a function of x and rng; got {type(proposal).__name__}.")
+    return run_metropolis(problem, request, "walk", tune, steps, informed, start, cheap, checkpoint, proposal=proposal)
+
+
+def run_metropolis(
+    problem: Problem,
+    request: Request,
+    kind: Literal["walk", "pcn"],
+    tune: int,
+    steps: int | None,
+    informed: bool,
+    start: Any,
+    cheap: Any,
+    checkpoint: PathLike | None,
+    *,
+    proposal: Proposal | None = None,
+    angle: float | None = None,
+) -> Draws:
+    """Build the kernel, run it, and say if the model failed or a second mode was seen."""
+    tune, steps = as_count(tune, "tune", least=0), None if steps is None else as_count(steps, "steps")
+    if not isinstance(informed, bool | np.bool_):
+        raise InputError(f"informed must be True or False; got {informed!r}.")
+    with limit_cores(1):  # the draws must not change with the number of BLAS threads
+        fit = fit_laplace(problem, start) if informed else None
+        target = Target(problem) if fit is None else fit.given.target
+        origin = None if start is None else target.chart.as_start(start)
+        surrogate = None if cheap is None else Surrogate(target, cheap, fit)
+        if proposal is not None:
+            _check_density(target)
+        elif fit is None and target.flat.any():
+            raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
+    # pCN's reference is exact for the prior, and for a linear model between walls: learning could only spoil it.
+    learns = kind == "walk" or (informed and target.chart.walls is None and angle is None)
+    move = Move("x", kind, target.size, learns and proposal is None and target.size <= _LEARNS, angle)
+    most = 2 * target.size + 20 if kind == "walk" else 50
+    kernel = Metropolis(target, fit, move, tune, steps or (1 if proposal else None), most, origin, proposal, surrogate)
+    settings = {"kernel": kind, "steps": steps, "informed": bool(informed), "start": origin, "beta's angle": angle}
+    settings |= {"proposal": proposal, "cheap": None if surrogate is None else surrogate.problem.forward}
+    found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings=settings)
+    counts = {name: int(found.stats[name].sum()) for name in ("evaluations", "failures")}
+    report_failures(**counts)
+    if fit is not None and fit.rival:
+        warn(several_modes(fit.rival))
+    return replace(found, details={**found.details, **counts})
+
+
+def report_failures(evaluations: int, failures: int) -> None:
+    """Say that the posterior was cut off where the model failed."""
+    if failures:
+        warn(
+            f"The forward model raised an error or returned NaN at {failures} of {evaluations} proposals. They were "
+            "rejected, so the posterior is taken as zero there. If such x are possible, correct the model."
+        )
+
+
+def _check_density(target: Target) -> None:
+    basis = target.given(target.medians).unit_basis
+    if (
+        target.extras
+        or np.linalg.matrix_rank(basis / np.abs(basis).max(axis=1, keepdims=True).clip(1e-300), rtol=1e-7)
+        < target.cells
+    ):
+        cause = "the extra terms would never move" if target.extras else "the prior's covariance is singular"
+        raise InputError(f"A proposal for x cannot be used, since {cause}. Leave proposal out.")

@@ -53,13 +53,13 @@ def comparison_table(contents: Contents) -> Any:
     return pandas.DataFrame(columns=["method"]) if contents.comparison is None else contents.comparison.table
 
 
-def _to_its_error(value: float, std: float) -> str:
-    """`value` down to the second significant digit of `std`."""
+def _to_its_error(value: float, std: float, size: float) -> str:
+    """`value` down to the second significant digit of `std`, in the notation that suits numbers of this `size`."""
     if not (math.isfinite(value) and 0 < std < math.inf):
         return f"{value:.6g}"
     last = math.floor(math.log10(std)) - 1
     first = math.floor(math.log10(max(abs(value), std)))
-    if -4 < first < 6:
+    if 1e-3 <= size < 1e6:
         return f"{round(value, -last):z.{max(0, -last)}f}"
     return f"{value:.{min(first - last, 16)}e}"
 
@@ -68,7 +68,7 @@ def summary_rows(table: Any) -> list[list[str]]:
     """The summary as text, headings first."""
     rows = [["", "mean", "std", f"{50 * (1 - PROB):g}%", f"{50 * (1 + PROB):g}%", "ESS", "R-hat"]]
     for name, mean, std, lower, upper, ess, rhat in table.itertuples(index=False):
-        rounded = [_to_its_error(value, std) for value in (mean, std, lower, upper)]
+        rounded = [_to_its_error(value, std, max(abs(mean), std)) for value in (mean, std, lower, upper)]
         rows.append([name, *rounded, _cell(ess, ".0f"), _cell(rhat, ".3f")])
     return rows
 

@@ -48,7 +48,8 @@ class Estimate:
     def at_mode(cls, problem: Problem, x: Array, scales: Mapping[str, float], **fields: Any) -> "Estimate":
         """The result of `map_estimate` for the flat `x`. Extra terms that `scales` lacks are fitted to the rest."""
         values = problem.known | dict(scales)
-        whitener, residual = problem.weighting(values), problem.data - problem.predict(x, values)
+        whitener = problem.weighting(values)
+        residual = problem.data - problem.predict(x, values) - problem.noise.offset(values)
         if isinstance(whitener, Deflated) and not set(problem.extras) <= set(scales):
             scales = dict(scales) | dict(zip(problem.extras, whitener.coefficients(residual).tolist(), strict=True))
         norm = whitener.level * float(np.linalg.norm(whitener.apply(residual)))

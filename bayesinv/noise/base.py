@@ -56,6 +56,10 @@ class Noise(Immutable, ABC):
         """The log density of all the readings together."""
         return np.asarray(self.log_likelihood(data, predicted, values).sum(axis=-1))
 
+    def offset(self, values: Values) -> Array | float:
+        """What the noise adds to the readings on average, such as a background count."""
+        return 0.0
+
     def weighting(self, data: Array) -> Whitener:
         """Weights that make the readings' errors about equal, at unit scale. For Gaussian noise they are exact."""
         return Diagonal(np.ones(len(data)))

@@ -75,6 +75,11 @@ class Blocks(Noise):
         parts = [b.noise.residuals(data[..., b.rows], predicted[..., b.rows], b.own(values), rng) for b in self.blocks]
         return np.concatenate(parts, axis=-1)
 
+    def offset(self, values: Values) -> Array:
+        return np.concatenate(
+            [b.noise.offset(b.own(values)) + np.zeros(b.rows.stop - b.rows.start) for b in self.blocks]
+        )
+
     def whitener(self, data: Array, values: Values) -> Whitener:
         """The whitener with each block's scale in it."""
         parts = [block.noise.weighting(data[block.rows]) for block in self.blocks]

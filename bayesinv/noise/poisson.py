@@ -50,6 +50,9 @@ class Poisson(Noise):
         """The expected counts."""
         return np.asarray(predicted + self.background + (values["noise_background"] if self.scales else 0.0))
 
+    def offset(self, values: Values) -> Array:
+        return self.rate(np.zeros(()), values)
+
     def log_likelihood(self, data: Array, predicted: Array, values: Values) -> Array:
         rate = self.rate(predicted, values)
         return np.where(rate < 0, -np.inf, xlogy(data, np.abs(rate)) - rate - gammaln(data + 1))

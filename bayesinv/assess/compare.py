@@ -9,11 +9,10 @@ import numpy as np
 
 from bayesinv.arrays import Array, Seed, as_count, as_probability
 from bayesinv.assess import reruns
-from bayesinv.assess.contest import Contest, Outcome, read_methods, relative_error, run_contest, share_inside
+from bayesinv.assess.contest import Contest, Outcome, lends_noise, read_methods, relative_error, run_contest, share_inside
 from bayesinv.errors import InputError, warn
 from bayesinv.estimate import Estimate
 from bayesinv.immutable import FrozenMap
-from bayesinv.noise.blocks import Blocks
 from bayesinv.operators.parametric import Parametric
 from bayesinv.parallel import Executor, limit_cores, map_tasks
 from bayesinv.problem import Problem, as_problem
@@ -173,7 +172,7 @@ def _labels(outcomes: list[Outcome]) -> list[str]:
 
 def _loans(problem: Problem, contest: Contest) -> list[str]:
     lent = list(problem.forward.scales) if isinstance(problem.forward, Parametric) else []
-    if isinstance(problem.noise, Blocks) or any(method.borrows_noise for method in contest.methods):
+    if lends_noise(problem) or any(method.borrows_noise for method in contest.methods):
         lent += problem.noise.scales
     stated = ", ".join(f"{name} = {contest.values[name]:.4g}" for name in lent if name in problem.unknowns)
     return [f"The classical methods that need them were given the posterior's {stated}."] if stated else []

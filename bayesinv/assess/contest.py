@@ -150,12 +150,17 @@ def _settled(noise: Noise, values: Mapping[str, float]) -> Noise:
     return noise._with(scales=FrozenMap({name: float(values[name]) for name in noise.scales}))
 
 
+def lends_noise(problem: Problem) -> bool:
+    """Whether the noise has unknowns that a classical method cannot do without: relative levels, or a background."""
+    return isinstance(problem.noise, Blocks) or "noise_background" in problem.noise.scales
+
+
 def _view(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """The problem with what a classical method cannot infer filled in: the operator, and the data sets' weights."""
+    """The problem with what a classical method cannot infer filled in: the operator's parameters, and some noise."""
     changes: dict[str, Any] = {}
     if isinstance(problem.forward, Parametric):
         changes |= {"forward": problem.forward.operator(values), "derived": None, "grid": problem.grid}
-    if isinstance(problem.noise, Blocks):
+    if lends_noise(problem):
         changes["noise"] = _settled(problem.noise, values)
     return problem.replace(**changes) if changes else problem
 

@@ -80,7 +80,7 @@ def held_out(rerun: Rerun, task: tuple[int, Array]) -> tuple[Array, list[str]]:
         if outcome.summary is not None:
             x = outcome.summary.mean.reshape(-1)
             values = Estimate.at_mode(training, x, contest.values).scales
-            row[:] = (problem.data - problem.predict(x, values))[held]
+            row[:] = (problem.data - problem.predict(x, values) - problem.noise.offset(values))[held]
     return residuals, [outcome.messages[0] for outcome in contest.outcomes if "failed" in outcome.flags]
 
 

@@ -117,8 +117,8 @@ class Family(ABC):
     def penalized(self, parameters: Array) -> tuple[Array, Array, int]:
         """Tikhonov's minimum, the log determinant of the data's covariance, and the degrees of freedom."""
         raise InputError(
-            "The evidence and chi-squared rules are for Tikhonov's method on a problem small or structured enough to "
-            'factorize. Give the parameter, or choose it by "discrepancy" or "gcv".'
+            "The evidence and chi-squared rules are for Tikhonov's method without bounds, and on a large problem "
+            'without L. Give the parameter, or choose it by "discrepancy" or "gcv".'
         )
 
     def worst_case(self, parameters: Array, smoothness: float) -> tuple[Array, Array]:

@@ -17,11 +17,12 @@ from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
 from bayesinv.factor.choose import is_affordable
 from bayesinv.problem import Problem, as_problem
+from bayesinv.regularize.hybrid import projected_choice
 from bayesinv.regularize.modes import Modes, Spectral, Tapered, Tikhonov, Truncated, decompose
 from bayesinv.regularize.nonlinear import gauss_newton
 from bayesinv.regularize.penalties import quadratic
 from bayesinv.regularize.results import FilterEstimate, filtered_by
-from bayesinv.regularize.rules import Parameter, Rule, decide, read
+from bayesinv.regularize.rules import CrossValidation, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
 from bayesinv.regularize.system import System
 
@@ -59,8 +60,9 @@ def tikhonov(
     `W` makes the noise white and keeps its mean variance, so it is the identity for white noise.
     For a bound on the misfit in place of `λ`, pass `Discrepancy(delta)`; for one on the solution, `NormBound(radius)`.
 
-    `bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. With bounds, or on a problem too
-    large to factorize, each `λ` takes a solve of its own, and there is no evidence: name another rule.
+    `bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. A problem too large to factorize
+    has its `λ` chosen as in `hybrid_lsqr`. With bounds, or with an `L` on such a problem, each `λ` takes a solve of its
+    own, and there is no evidence: name another rule.
 
     A nonlinear model is solved by Gauss-Newton steps from `start` (by default `x0`, or else the prior's centre), with
     the rule applied to each linearization. The start does not move the penalty's centre.
@@ -73,9 +75,11 @@ def tikhonov(
         raise InputError("start has no effect on a linear problem, which has one minimum. To move the penalty, use x0.")
     system = System.of(problem, x0)
     parameter, penalty = read(lam, "lam", system), system.penalty(L)
-    if bounds is not None or not is_affordable(system.operator, system.whitener, penalty):
-        return quadratic("tikhonov", system, parameter, penalty, bounds)
-    return _solve("tikhonov", Tikhonov(decompose(system, penalty)), parameter)
+    if bounds is None and is_affordable(system.operator, system.whitener, penalty):
+        return _solve("tikhonov", Tikhonov(decompose(system, penalty)), parameter)
+    if bounds is None and L is None and isinstance(parameter, Rule) and not isinstance(parameter, CrossValidation):
+        return quadratic("tikhonov", system, projected_choice(system, parameter), penalty, None)
+    return quadratic("tikhonov", system, parameter, penalty, bounds)
 
 
 def tsvd(problem: Problem, k: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:

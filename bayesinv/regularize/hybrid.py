@@ -19,14 +19,17 @@ from bayesinv.linalg.krylov import Projection, arnoldi, golub_kahan
 from bayesinv.linalg.roots import pad, svd
 from bayesinv.problem import Problem
 from bayesinv.regularize.iterations import require_square
-from bayesinv.regularize.modes import Modes, Tikhonov, Truncated
+from bayesinv.regularize.modes import Modes, Tikhonov, Truncated, tikhonov_filter
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
-from bayesinv.regularize.rules import Parameter, Rule, decide, read
+from bayesinv.regularize.rules import GCV, UPRE, Evidence, GuardedGCV, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
 from bayesinv.regularize.system import System
+from bayesinv.seeds import as_seed
 
 Process = Callable[[Preconditioned, int], Iterator[Projection]]
+
+_PROBE_FROM = 200  # A smaller problem can be projected whole, and its traces are then exact.
 
 
 def _no_refit(system: System) -> Modes:
@@ -51,8 +54,37 @@ def _modes(space: Preconditioned, projection: Projection) -> tuple[Modes, Array]
     return modes, vt
 
 
-def _hybrid(
-    method: str,
+class _Probed(Tikhonov):
+    """A projection that also knows the traces of the whole problem, which it alone would understate.
+
+    A second bidiagonalization, of a random vector, gives them by Gauss quadrature (Golub and von Matt, 1997). The
+    projection's own traces are lower bounds, and stand where that estimate falls below them.
+    """
+
+    def __init__(self, modes: Modes, probe: Modes) -> None:
+        super().__init__(modes)
+        self.probe = probe
+
+    def spare(self, parameters: Array, seed: int) -> Array:
+        fitted = tikhonov_filter(self.probe.s, parameters[:, None])[0] @ self.probe.beta**2
+        return np.asarray(np.minimum(super().spare(parameters, seed), self.rows - self.modes.free - fitted))
+
+    def penalized(self, parameters: Array) -> tuple[Array, Array, int]:
+        least, log_det, freedom = super().penalized(parameters)
+        estimate = np.log1p((self.probe.s / parameters[:, None]) ** 2) @ self.probe.beta**2
+        return least, np.maximum(log_det, estimate), freedom
+
+
+def _probes(space: Preconditioned, parameter: float | Rule, steps: int) -> Iterator[Modes]:
+    """The modes of a random vector after each step; none if the rule has no use for a trace of the whole problem."""
+    uses_trace = isinstance(parameter, GuardedGCV | UPRE | Evidence) or (isinstance(parameter, GCV) and not parameter.weight)
+    if uses_trace and min(space.shape) > _PROBE_FROM:
+        signs = np.random.default_rng(as_seed(getattr(parameter, "rng", 0))).choice([-1.0, 1.0], space.shape[0])
+        for projection in golub_kahan(space, space.project(signs), steps):
+            yield _modes(space, projection)[0]
+
+
+def _project(
     space: Preconditioned,
     process: Process,
     k: int | None,
@@ -60,7 +92,8 @@ def _hybrid(
     inner: str,
     tolerance: float | None,
     max_steps: int | None,
-) -> IterativeEstimate:
+) -> tuple[Path, Array, Choice]:
+    """The path, its last point in the preconditioner's coordinates, and the last choice."""
     truncate = one_of(inner, "inner method", ("tikhonov", "tsvd")) == "tsvd"
     parameter = read(lam, "lam", space.system, count=truncate)
     if k is not None and (tolerance is not None or max_steps is not None):
@@ -71,9 +104,10 @@ def _hybrid(
 
     rows, misfits, quiet = [np.zeros(0)], [], 0
     basis, choice = np.zeros((0, space.shape[1])), Choice(0 if isinstance(parameter, Rule) else parameter)
+    probes, probe = _probes(space, parameter, 0 if truncate else steps), None
     for projection in process(space, steps):
-        modes, vt = _modes(space, projection)
-        family = Truncated(modes) if truncate else Tikhonov(modes)
+        (modes, vt), probe = _modes(space, projection), next(probes, probe)
+        family = Truncated(modes) if truncate else Tikhonov(modes) if probe is None else _Probed(modes, probe)
         basis, choice = projection.basis, decide(family, parameter)
         y = modes.coefficients(family.factors(choice.parameter)) @ vt
         quiet = quiet + 1 if np.linalg.norm(y - pad(rows[-1], 0, 1)) <= tolerance * np.linalg.norm(y) else 0
@@ -85,9 +119,21 @@ def _hybrid(
         doubt = "The solution was still changing at max_steps. Raise max_steps or tolerance."
         choice = replace(choice, doubts={**choice.doubts, "max_steps": doubt})
     coefficients = np.array([pad(y, 0, len(basis) - len(y)) for y in rows])[1:]
-    path = Path(frozen(np.sqrt(misfits)), coefficients, basis, space)
-    d, size = space.restore(rows[-1] @ basis), float(np.linalg.norm(rows[-1]))
-    return finish(IterativeEstimate, method, space.system, d, size, choice, path=path)
+    return Path(frozen(np.sqrt(misfits)), coefficients, basis, space), rows[-1] @ basis, choice
+
+
+def _bidiagonalize(A: Preconditioned, steps: int) -> Iterator[Projection]:
+    return golub_kahan(A, A.b, steps)
+
+
+def projected_choice(system: System, rule: Rule) -> Choice:
+    """A rule's `λ` for Tikhonov's method with `L = I`, on a problem too large to factorize."""
+    return _project(Preconditioned(system), _bidiagonalize, None, rule, "tikhonov", 1e-4, 500)[2]
+
+
+def _hybrid(method: str, space: Preconditioned, *settings: Any) -> IterativeEstimate:
+    path, z, choice = _project(space, *settings)
+    return finish(IterativeEstimate, method, space.system, space.restore(z), float(np.linalg.norm(z)), choice, path=path)
 
 
 def hybrid_lsqr(
@@ -104,7 +150,7 @@ def hybrid_lsqr(
     """Tikhonov's method, or TSVD, on the space of `lsqr`. By default `tolerance` is 1e-3 and `max_steps` 200."""
     system = System.of(problem, x0)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner))
-    return _hybrid("hybrid_lsqr", space, lambda A, n: golub_kahan(A, A.b, n), k, lam, inner, tolerance, max_steps)
+    return _hybrid("hybrid_lsqr", space, _bidiagonalize, k, lam, inner, tolerance, max_steps)
 
 
 def hybrid_gmres(

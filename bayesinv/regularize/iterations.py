@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayesinv import memory
-from bayesinv.arrays import Array, as_count, as_number, dense, frozen
+from bayesinv.arrays import EPS, Array, as_count, as_number, dense, frozen
 from bayesinv.errors import InputError
 from bayesinv.linalg.krylov import arnoldi, golub_kahan, minimal_residual
 from bayesinv.operators.base import Matrix, Operator
@@ -81,6 +81,9 @@ def _iterate(
     family = Iterates(system, run, steps, target, *preconditioner)
     choice = decide(family, parameter)
     choice = replace(choice, parameter=min(choice.parameter, len(family.path)))
+    if family.misfits[choice.parameter] > 1.01 * family.misfits[0]:
+        doubt = "The iterate fits worse than the start: very short rows have magnified the noise. Use damping=0.01."
+        choice = replace(choice, doubts={**choice.doubts, "diverged": doubt})
     z = family.path._inner(choice.parameter)
     size = float(np.linalg.norm(z))
     return finish(IterativeEstimate, method, system, family.space.restore(z), size, choice, path=family.path)
@@ -224,24 +227,31 @@ def _row_blocks(A: Operator) -> Iterator[tuple[slice, Any, Array]]:
 
 
 def kaczmarz(
-    problem: Problem, k: Parameter = None, *, relaxation: float = 1.0, x0: Any = None, max_steps: int | None = None
+    problem: Problem, k: Parameter = None, *, relaxation: float = 1.0, damping: float = 0.0, x0: Any = None, max_steps: int | None = None
 ) -> IterativeEstimate:
     """Kaczmarz's method (ART): project onto each reading's equation in turn. A step is one sweep of all the rows.
 
     `relaxation`, between 0 and 2, scales each projection. A run of rows is swept by one triangular solve with its
     Gram matrix, which is the same arithmetic. A matrix-free operator pays one product for each row, once.
+
+    A very short row, such as a ray that grazes a corner, magnifies its reading's noise. `damping` (0.01, say) prevents
+    that by adding its share of the largest squared row norm to each. Rows that are zero to rounding are skipped.
     """
     if (omega := as_number(relaxation, "relaxation", positive=True)) >= 2:
         raise InputError(f"relaxation is {omega:g}, and the iteration diverges from 2. Lower it.")
+    if as_number(damping, "damping") < 0:
+        raise InputError(f"damping cannot be negative; got {damping:g}.")
 
     def run(space: Preconditioned, steps: int, target: float) -> tuple[None, Array, Array]:
-        A, b = space.system.A, space.b
+        A, b, scale = space.system.A, space.b, np.ones(len(space.b))
         operator, weights = space.system.operator, space.system.whitener.diagonal
         if isinstance(operator, Matrix) and weights is not None:  # scaling a row does not change its projection
-            A, b = operator, space.system.data
+            A, b, scale = operator, space.system.data, weights**2
         blocks = list(_row_blocks(A))
-        for _, _, gram in blocks:  # a row of zeros moves nothing, whatever it is divided by
-            np.fill_diagonal(gram, np.where(gram.diagonal() > 0, gram.diagonal() / omega, np.inf))
+        norms = scale * np.concatenate([gram.diagonal() for _, _, gram in blocks])
+        pivots = np.where(norms > EPS * norms.max(), (norms + damping * norms.max()) / (omega * scale), np.inf)
+        for rows, _, gram in blocks:
+            np.fill_diagonal(gram, pivots[rows])
 
         def sweep(x: Array, residual: Array) -> Array:
             for rows, block, gram in blocks:

@@ -17,7 +17,7 @@ from bayesinv.problem import Problem
 from bayesinv.regularize.modes import Tikhonov, decompose
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.rules import Parameter, Rule, decide, read
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import System, signal
 
 MAX_STEPS = 200
 COOLING = 3.0  # Far from the solution a linearization misleads the rule, so λ falls by at most this factor a step.
@@ -28,13 +28,13 @@ def gauss_newton(problem: Problem, lam: Parameter, L: Any, x0: Any, start: Any) 
     first = next(value for value in (start, x0, problem.prior.center) if value is not None)
     x = np.array(on_grid(as_array(first, "start"), problem.grid, "start"))
     system = System.of(problem, x0, about=x)
-    parameter, penalty = read(lam, "lam", system), system.penalty(L)
+    parameter, penalty, data = read(lam, "lam", system), system.penalty(L), signal(problem)
     rough = penalty.penalty if penalty.penalty is not None else np.linalg.pinv(penalty.root().matrix)
 
     def functional(x: Array, lam: float) -> float:
         try:
             with np.errstate(all="ignore"):
-                residual = system.weigh(problem.data - problem.predict(x))
+                residual = system.weigh(data - problem.predict(x))
                 return float(residual @ residual + lam**2 * np.sum((rough @ (x - system.x0)) ** 2))
         except InputError:  # The step has left the model's domain.
             return np.inf

@@ -26,6 +26,7 @@ from bayesinv.problem import Problem
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.rules import Parameter, Rule, decide, read
+from bayesinv.regularize.search import Choice
 from bayesinv.regularize.system import System, each
 
 Solver = Callable[[Any, Array, float], convex.Minimum]
@@ -75,8 +76,8 @@ class Penalized(Family):
         reduced = self.reduced if system.operator is self.system.operator else None
         return Penalized(system, self.solver, self.measure, self.power, reduced)
 
-    def estimate(self, method: str, parameter: float | Rule) -> Estimate:
-        choice = decide(self, parameter)
+    def estimate(self, method: str, parameter: float | Rule | Choice) -> Estimate:
+        choice = parameter if isinstance(parameter, Choice) else decide(self, parameter)
         found = self.minimum(choice.parameter)
         if not found.converged:
             doubt = (
@@ -124,7 +125,7 @@ def _least_squares(A: Any, b: Array, R: Any) -> convex.Minimum:
     return convex.Minimum(found[0] * height / norm, found[1] != 7, float(found[7] / (found[5] * found[4] or 1.0)))
 
 
-def quadratic(method: str, system: System, parameter: float | Rule, penalty: GaussianPrior, bounds: Any) -> Estimate:
+def quadratic(method: str, system: System, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any) -> Estimate:
     """Tikhonov's method where the singular values are of no use: with bounds, or on a large problem."""
     L, box = _matrix(penalty), _box(system, bounds)
 

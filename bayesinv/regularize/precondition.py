@@ -34,16 +34,16 @@ class Preconditioned(Operator):
             check_proper(seen, float(np.linalg.norm(A.to_dense())))
             images, triangle = np.linalg.qr(seen)
             self._set(images=images, free=np.linalg.solve(triangle.T, null.T))
-        self._set(b=self._project(system.b))
+        self._set(b=self.project(system.b))
 
-    def _project(self, y: Array) -> Array:
+    def project(self, y: Array) -> Array:
         return y if self.images is None else y - (y @ self.images) @ self.images.T
 
     def apply(self, x: Array) -> Array:
-        return self._project(self.system.A.apply(x if self.M is None else self.M.apply(x)))
+        return self.project(self.system.A.apply(x if self.M is None else self.M.apply(x)))
 
     def adjoint(self, y: Array) -> Array:
-        x = self.system.A.adjoint(self._project(y))
+        x = self.system.A.adjoint(self.project(y))
         return x if self.M is None else self.M.adjoint(x)
 
     def restore(self, z: Array) -> Array:

@@ -114,7 +114,9 @@ def root(family: Family, criterion: Criterion, target: float, label: str, *, ris
         return (target - seen[parameter]) if rising else (seen[parameter] - target)
 
     if family.costly:
-        first = bisect_left(wide, True, key=lambda p: excess(p) <= 0)
+        # From the strong side, since the weakest penalties take by far the longest to solve.
+        end = next((i for i in range(6, len(wide), 2) if excess(wide[i]) <= 0), len(wide))
+        first = bisect_left(wide, True, end - 1 if end > 6 else 0, end, key=lambda p: excess(p) <= 0)
     else:  # Kaczmarz's residual need not fall steadily, so take the first crossing.
         values = criterion(wide)
         first = int(np.argmax(np.append(values > target if rising else values <= target, True)))
@@ -126,7 +128,7 @@ def root(family: Family, criterion: Criterion, target: float, label: str, *, ris
         parameter = float(wide[first - rising])
     else:
         weak, strong = wide[first], wide[first - 1]
-        tolerance = 1e-4 if family.costly else 1e-13
+        tolerance = 1e-3 if family.costly else 1e-13
         parameter = float(optimize.brentq(excess, weak, strong, xtol=tolerance * weak, rtol=tolerance))
     if family.costly:
         wide = np.array(sorted(seen, reverse=True))

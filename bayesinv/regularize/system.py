@@ -63,7 +63,7 @@ class System:
                 "with unknown parameters use map_estimate, or compare, which fixes them where the posterior has them."
             )
         guess = on_grid(as_array(0.0 if x0 is None else x0, "x0"), problem.grid, "x0")
-        operator, data = problem.operator(x=about), problem.data
+        operator, data = problem.operator(x=about), signal(problem)
         if about is not None:
             data = data - problem.predict(about) + operator.apply(about)
         data = data - operator.apply(guess) if guess.any() else data
@@ -116,6 +116,16 @@ class System:
                 "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
             )
         return problem.prior
+
+
+def signal(problem: Problem) -> Array:
+    """The readings less their background."""
+    if any(name.startswith("noise_background") for name in problem.noise.scales if name not in problem.known):
+        raise InputError(
+            "The classical methods cannot infer the noise's background. Give it as a number, or use compare, which "
+            "takes it from the posterior."
+        )
+    return np.asarray(problem.data - problem.noise.offset(dict.fromkeys(problem.noise.scales, 1.0) | problem.known))
 
 
 def each(function: Callable[[float], Any], parameters: Array) -> Array:

@@ -1,0 +1,114 @@
+"""Units, degenerate data and unusable settings, for every method and rule."""
+
+import numpy as np
+import pytest
+
+import bayesinv as bi
+from bayesinv import regularize as reg
+from bayesinv.errors import InputError
+from tests.checks import assert_close
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesinv.errors.BayesinvWarning")
+
+BASE = bi.gallery.phillips(16, 0.02, rng=0)
+A, Y, STD = BASE.forward.to_dense(), BASE.data, BASE.known["noise_std"]
+NAMES = """tikhonov tsvd generalized_inverse selective_svd damped_svd iterated_tikhonov lsqr landweber kaczmarz gmres
+rrgmres minres rrminres hybrid_lsqr hybrid_gmres nonnegative l1 total_variation wavelet_vaguelette downsampled""".split()
+# Each takes a problem and the unit of its x.
+METHODS = {name: lambda p, unit, name=name: getattr(reg, name)(p).x for name in NAMES} | {
+    "maxent": lambda p, unit: reg.maxent(p, reference=unit).x,
+    "bounded": lambda p, unit: reg.tikhonov(p, "discrepancy", bounds=(0, unit)).x,
+    "smooth": lambda p, unit: reg.tikhonov(p, "gcv", bi.operators.Difference(p.grid.size, 2), unit).x,
+    "norm bound": lambda p, unit: reg.tikhonov(p, reg.NormBound(2 * unit)).x,
+    "strict": lambda p, unit: np.array(reg.strict_bounds(p, np.ones(p.grid.size), 5 * unit)),
+    "minimax": lambda p, unit: np.array(reg.minimax_interval(p, np.ones(p.grid.size), 5 * unit)),
+}
+UNITS = [(1e20, 1), (1e-20, 1), (1, 1e20), (1, 1e-20), (1e20, 1e-20)]
+
+
+def assert_free_of_units(solve, known=True, units=UNITS):
+    def at(data, operator):
+        noise = bi.noise.Gaussian(std=STD * data) if known else None
+        return solve(bi.Problem(A * operator, Y * data, noise=noise), data / operator) * operator / data
+
+    expected = at(1, 1)
+    for data, operator in units:
+        assert_close(at(data, operator), expected, 1e-4)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_methods_in_any_units(name):
+    assert_free_of_units(METHODS[name])
+
+
+@pytest.mark.parametrize("method", [reg.tikhonov, reg.tsvd, reg.lsqr, reg.hybrid_lsqr, reg.nonnegative])
+@pytest.mark.parametrize("rule", [*reg.rules.RULES, None])
+def test_rules_in_any_units(method, rule):
+    known = rule in ("discrepancy", "chi2", "upre")
+    try:
+        method(BASE, rule)
+    except InputError as error:  # a rule that has no meaning for the method says so
+        assert rule in ("chi2", "evidence") or "hybrid" in str(error)  # noqa: PT017
+    else:
+        assert_free_of_units(lambda p, unit: method(p, rule).x, known, [(1e20, 1e-20), (1e-20, 1e20)])
+
+
+def test_source_conditions_and_the_noise_estimate_in_any_units():
+    def radius(problem, unit):  # of w, where x = (AᵀA)^½ w
+        return 3 * unit / np.abs(problem.forward.to_dense()).max()
+
+    assert_free_of_units(lambda p, unit: reg.pinsker(p, radius(p, unit)).x)
+    assert_free_of_units(lambda p, unit: reg.tikhonov(p, reg.APriori(radius(p, unit))).x)
+    assert_free_of_units(lambda p, unit: reg.estimate_noise(p) / p.data.max() * unit, known=False)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_zero_data_give_zero(name):
+    for noise in (bi.noise.Gaussian(std=1), None):
+        if noise or name not in ("selective_svd", "wavelet_vaguelette"):
+            assert np.abs(getattr(reg, name)(bi.Problem(A, 0 * Y, noise=noise)).x).max() < 1e-9
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1)])
+@pytest.mark.parametrize("known", [True, False])
+def test_one_reading_or_one_unknown(shape, known):
+    problem = bi.Problem(np.full(shape, 2.0), np.full(shape[0], 3.0), noise=bi.noise.Gaussian(std=0.1) if known else None)
+    assert_close(reg.tikhonov(problem, 1).x, np.full(shape[1], 6 * shape[0] / (4 * shape[0] * shape[1] + 1)))
+    for name in [*NAMES, "maxent"]:
+        try:
+            x = getattr(reg, name)(problem).x
+        except InputError:
+            assert name not in ("tikhonov", "tsvd", "lsqr", "nonnegative", "l1", "total_variation")
+        else:
+            assert (np.abs(x) <= 1.5 + 1e-6).all(), name
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: reg.tikhonov(BASE, "l-curve"), "Did you mean 'lcurve'"),
+        (lambda: reg.tikhonov(BASE, -1), "cannot be negative"),
+        (lambda: reg.tikhonov(BASE, np.nan), "not finite"),
+        (lambda: reg.tikhonov(BASE, reg.GCV), "Call it"),
+        (lambda: reg.tikhonov(BASE, 1, np.eye(5)), "5 columns"),
+        (lambda: reg.tikhonov(BASE, 1, x0=np.ones(5)), "x0 has shape"),
+        (lambda: reg.tikhonov(BASE, 1, start=0), "start has no effect"),
+        (lambda: reg.tikhonov(BASE, 1, bounds=(1, 0)), "not below"),
+        (lambda: reg.tikhonov(A), "problem must be"),
+        (lambda: reg.tsvd(BASE, 2.5), "whole number"),
+        (lambda: reg.tsvd(BASE, 17), "only 16"),
+        (lambda: reg.tsvd(BASE, "evidence"), "for Tikhonov's method"),
+        (lambda: reg.lsqr(BASE, 3, max_steps=9), "max_steps"),
+        (lambda: reg.lsqr(BASE, 3, preconditioner="prior"), "known shape"),
+        (lambda: reg.hybrid_lsqr(BASE, k=3, tolerance=0.1), "tolerance"),
+        (lambda: reg.landweber(BASE, 3, step=1), "diverges"),
+        (lambda: reg.kaczmarz(BASE, 3, relaxation=2), "diverges"),
+        (lambda: reg.filtered(BASE, [1, 1], 0.1), "lam has no effect"),
+        (lambda: reg.maxent(BASE, 0), "lam must be positive"),
+        (lambda: reg.downsampled(BASE, 0.1), "by a rule"),
+        (lambda: reg.Discrepancy(delta=-1), "delta must be positive"),
+    ],
+)
+def test_an_unusable_setting_is_named(call, message):
+    with pytest.raises(InputError, match=message):
+        call()

@@ -9,7 +9,15 @@ import numpy as np
 
 from bayesinv.arrays import Array, Seed, as_count, as_probability
 from bayesinv.assess import reruns
-from bayesinv.assess.contest import Contest, Outcome, lends_noise, read_methods, relative_error, run_contest, share_inside
+from bayesinv.assess.contest import (
+    Contest,
+    Outcome,
+    lends_noise,
+    read_methods,
+    relative_error,
+    run_contest,
+    share_inside,
+)
 from bayesinv.errors import InputError, warn
 from bayesinv.estimate import Estimate
 from bayesinv.immutable import FrozenMap

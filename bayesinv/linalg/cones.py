@@ -1,6 +1,6 @@
 """The two kinds of constraint that the interior-point method knows, each with its slack and its multiplier.
 
-A cone adds `Mᵀ D M` to the Newton matrix and `Mᵀ pull` to the right-hand side, and then recovers its own step. The
+A cone adds its `curvature` to the Newton matrix and its `pull` to the right-hand side, and recovers its own step. The
 scaling is Nesterov and Todd's; see Vandenberghe, "The CVXOPT linear and quadratic cone program solvers" (2010).
 """
 
@@ -12,27 +12,31 @@ from scipy import sparse
 from bayesinv.arrays import Array
 
 
+def _scale_rows(weights: Array, M: Any) -> Any:
+    return sparse.diags_array(weights) @ M if sparse.issparse(M) else weights[:, None] * M
+
+
 class Inequalities:
     """`Mx ≥ h`, as `Mx - h = slack ≥ 0` with multipliers `dual ≥ 0`. The start need not be feasible."""
 
     def __init__(self, M: Any, h: Array, x: Array) -> None:
-        self.M, self.h, self.count = M, h, len(h)
+        self.M, self.transpose, self.h, self.count = M, M.T, h, len(h)
         room = M @ x - h
         self.slack = np.where(room > 0, room, 1 - room)
         self.dual = 1 / (self.count * self.slack)
         self.step = (np.zeros(self.count), np.zeros(self.count))
 
     def force(self) -> Array:
-        return np.asarray(self.M.T @ self.dual)
+        return np.asarray(self.transpose @ self.dual)
 
     def curvature(self, x: Array) -> Any:
         self.violation = self.M @ x - self.h - self.slack
-        return sparse.diags_array(self.dual / self.slack)
+        return self.transpose @ _scale_rows(self.dual / self.slack, self.M)
 
     def pull(self, centre: float | None) -> Array:
         """The predictor's term when `centre` is None; else the corrector's, aiming at products equal to `centre`."""
         self.aim = -self.slack if centre is None else (centre - self.step[0] * self.step[1]) / self.dual - self.slack
-        return np.asarray(self.dual / self.slack * (self.aim - self.violation))
+        return np.asarray(self.transpose @ (self.dual / self.slack * (self.aim - self.violation)))
 
     def follow(self, dx: Array) -> float:
         """Find the step that goes with `dx`, and return the longest multiple of it that stays inside."""
@@ -76,7 +80,8 @@ class Norms:
     """
 
     def __init__(self, M: Any, parts: int, x: Array) -> None:
-        self.M, self.parts, self.count = M, parts, M.shape[0] // parts
+        self.M, self.transpose, self.parts, self.count = M, M.T, parts, M.shape[0] // parts
+        self.pieces = [M[i * self.count : (i + 1) * self.count] for i in range(parts)]
         u = (M @ x).reshape(parts, -1)
         self.slack = np.vstack([2 * np.sqrt(_dot(u, u)) + 1 / self.count, u])
         self.dual = np.vstack([np.ones(self.count), np.zeros_like(u)])
@@ -84,7 +89,7 @@ class Norms:
         self.violation = np.zeros(1)
 
     def force(self) -> Array:
-        return np.asarray(self.M.T @ self.dual[1:].ravel())
+        return np.asarray(self.transpose @ self.dual[1:].ravel())
 
     def curvature(self, x: Array) -> Any:
         sizes = np.sqrt(_determinant(self.slack)), np.sqrt(_determinant(self.dual))
@@ -96,8 +101,8 @@ class Norms:
         others = [np.delete(w**2, i, axis=0).sum(axis=0) for i in axes]
         blocks = [[1 + 2 * others[i] if i == j else -2 * w[i] * w[j] for j in axes] for i in axes]
         scale = self.eta**2 * (1 + 2 * _dot(w, w))
-        self.D = sparse.block_array([[sparse.diags_array(b / scale) for b in row] for row in blocks], format="csr")
-        return self.D
+        self.D = np.array(blocks) / scale
+        return sum(self.pieces[i].T @ sum(map(_scale_rows, self.D[i], self.pieces)) for i in axes)
 
     def pull(self, centre: float | None) -> Array:
         self.aim = -self.slack
@@ -108,11 +113,11 @@ class Norms:
             head = (point[0] * wanted[0] - _dot(point[1:], wanted[1:])) / _determinant(point)
             quotient = np.vstack([head, (wanted[1:] - head * point[1:]) / point[0]])
             self.aim = self.aim + self.eta * _boost(self.w, quotient, 1)
-        return np.asarray(self.D @ self.aim[1:].ravel())
+        return np.asarray(self.transpose @ (self.D * self.aim[1:]).sum(axis=1).ravel())
 
     def follow(self, dx: Array) -> float:
-        du = self.M @ dx
-        dz = (self.D @ (self.aim[1:].ravel() - du)).reshape(self.parts, -1)
+        du = (self.M @ dx).reshape(self.parts, -1)
+        dz = (self.D * (self.aim[1:] - du)).sum(axis=1)
         dt = self.aim[0] - 2 * self.eta**2 * self.w[0] * _dot(self.w[1:], dz)
-        self.step = (np.vstack([dt, du.reshape(dz.shape)]), np.vstack([np.zeros(self.count), dz]))
+        self.step = (np.vstack([dt, du]), np.vstack([np.zeros(self.count), dz]))
         return min(_reach(self.slack, self.step[0]), _reach(self.dual, self.step[1]))

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from bayesinv.arrays import EPS, Array, dense
 from bayesinv.linalg.cones import Inequalities, Norms
 
+SMALL_SIZE = 150  # unknowns up to which sparse matrices cost more in overhead than they save
 ACTIVE_SET_SIZE = 300  # unknowns up to which an active-set method is the faster
 DENSE_SIZE = 1500  # unknowns up to which Newton's equations are solved by Cholesky, not by conjugate gradients
 
@@ -74,6 +75,7 @@ def _interior_point(
 ) -> Minimum:
     """Mehrotra's predictor and corrector, on a problem scaled so that `b`, `A` and `x` are of order one."""
     gram = A.T @ A if isinstance(A, np.ndarray) else None
+    diagonal = sparse.diags_array if sparse.issparse(R) else np.diag
     penalty, count = R.T @ R, sum(cone.count for cone in cones)
     best = Minimum(x, False, np.inf)
     for _ in range(max_steps):
@@ -84,17 +86,17 @@ def _interior_point(
             weight, level = entropy
             logarithm = np.log(x / level)
             value += weight * (x * logarithm + level / np.e).sum()
-            gradient, extra = gradient + weight * (logarithm + 1), extra + sparse.diags_array(weight / x)
+            gradient, extra = gradient + weight * (logarithm + 1), extra + diagonal(weight / x)
         descent = sum(cone.force() for cone in cones) - gradient
         gap = sum(np.vdot(cone.slack, cone.dual) for cone in cones)
         try:
             with np.errstate(invalid="raise", divide="raise"):
                 for cone in cones:
-                    extra = extra + cone.M.T @ (cone.curvature(x) @ cone.M)
+                    extra = extra + cone.curvature(x)
                 solve = _newton_solver(A, gram, extra, typical)
                 # An inexact step leaves this much in `descent`, and that can cost its product with x.
                 slack = 0.1 * max(gap, tolerance * value) / max(float(np.linalg.norm(x)), 1.0)
-                dx = solve(descent + sum(cone.M.T @ cone.pull(None) for cone in cones), slack)
+                dx = solve(descent + sum(cone.pull(None) for cone in cones), slack)
                 error = (gap + abs(descent @ dx)) / max(value, EPS)
                 error = max([error, *(np.abs(cone.violation).max() / max(np.abs(x).max(), 1) for cone in cones)])
                 stalled = error > 0.8 * best.gap
@@ -106,7 +108,7 @@ def _interior_point(
                 if cones:
                     left = sum(np.vdot(c.slack + length * c.step[0], c.dual + length * c.step[1]) for c in cones)
                     centre = (left / gap) ** 3 * gap / count
-                    pulled = sum(cone.M.T @ cone.pull(centre) for cone in cones) + descent
+                    pulled = sum(cone.pull(centre) for cone in cones) + descent
                     dx = dx + solve(pulled - A.T @ (A @ dx) - extra @ dx, slack)
                     length = min(1.0, 0.99 * min(cone.follow(dx) for cone in cones))
         except (FloatingPointError, linalg.LinAlgError):  # Rounding has reached a cone's edge: `best` is the answer.
@@ -170,20 +172,21 @@ def minimize(
     if L is None and inequalities is None and entropy is None and n <= ACTIVE_SET_SIZE:
         result = _active_set(np.vstack([A, dense(R)]), np.append(b, np.zeros(R.shape[0])), low, high)
     if result is None:
+        stored: Callable[[Any], Any] = dense if n <= min(SMALL_SIZE, DENSE_SIZE) else lambda matrix: matrix
         margin = np.minimum((high - low) / 2, 0.5)
         x = np.clip(0.0, low + margin, high - margin)
-        cones: list[Inequalities | Norms] = [] if L is None else [Norms(L * (scale / height), parts, x)]
+        cones: list[Inequalities | Norms] = [] if L is None else [Norms(stored(L * (scale / height)), parts, x)]
         floors = np.append(low, -high)
         if (finite := np.isfinite(floors)).any():
             sides = sparse.vstack([sparse.eye_array(n), -sparse.eye_array(n)], format="csr")
-            cones.append(Inequalities(sides[finite], floors[finite], x))
+            cones.append(Inequalities(stored(sides[finite]), floors[finite], x))
         if inequalities is not None:
             G, h = inequalities
             size = float(abs(G).max())
-            cones.append(Inequalities(G / size, h / (size * unit), x))
+            cones.append(Inequalities(stored(G / size), h / (size * unit), x))
         scaled = None if entropy is None else (entropy[0] * scale / height, np.broadcast_to(entropy[1] / unit, n))
         tolerance = 1e-6 if n <= DENSE_SIZE else 1e-5
-        result = _interior_point(A, b, x, R, cones, scaled, typical * scale**2, tolerance, max_steps)
+        result = _interior_point(A, b, x, stored(R), cones, scaled, typical * scale**2, tolerance, max_steps)
     # Undoing the units can round a point on a bound to just outside it.
     return Minimum(np.clip(result.x * unit, lower, upper), result.converged, result.gap)
 

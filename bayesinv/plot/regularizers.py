@@ -108,7 +108,9 @@ def error_split(estimate: Estimate, truth: Any = None, *, ax: Any = None) -> Any
     if grid.ndim > 1:
         return panels(parts, grid, label="error", ax=ax)
     ax = style.axes(ax)
-    for (label, part), colour, dashes in zip(parts.items(), (style.TRUTH, *style.OTHERS), ("-", "--", "-."), strict=False):
+    for (label, part), colour, dashes in zip(
+        parts.items(), (style.TRUTH, *style.OTHERS), ("-", "--", "-."), strict=False
+    ):
         ax.plot(grid.points, part, color=colour, ls=dashes, label=label)
     style.along(ax, grid.axes[0])
     ax.set_ylabel("estimate − truth")

@@ -60,6 +60,12 @@ class Analysis:
         order = np.argsort(-self._system.level * spectrum.s[~spectrum.free], kind="stable")
         return divided(self._system.level * fitted[order], self.coefficients)
 
+    def plot(self, **options: Any) -> Any:
+        """The Picard plot; see `plot.picard`."""
+        from bayesinv.plot.regularizers import picard
+
+        return picard(self, **options)
+
     def __repr__(self) -> str:
         return (
             f"Analysis(ill_posedness={self.ill_posedness!r}, decay={self.decay:.2g}, rank={self.rank}, "

@@ -11,6 +11,11 @@ from bayesinv.errors import InputError
 from bayesinv.regularize.system import System, each
 
 
+def random_signs(rows: int, seed: int) -> Array:
+    """Vectors for estimating a trace. With many rows, one is as good as several."""
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (int(np.clip(4000 // rows, 1, 4)), rows))
+
+
 class Family(ABC):
     """The solutions `d = x - x0` of one method on one system.
 
@@ -74,13 +79,13 @@ class Family(ABC):
         """
         if self.costly and len(parameters) > 1:
             return each(lambda p: self.spare(np.array([p]), seed)[0], parameters)
-        system, probes = self.system, int(np.clip(4000 // self.rows, 1, 4))
+        system, probes = self.system, random_signs(self.rows, seed)
         noise = np.sqrt(np.quantile(self.misfit(parameters), 0.25) / self.rows)
         step = max(0.3 * noise, 1e-6 * rms(system.b)) or 1.0
         base, used = each(self.solution, parameters), np.zeros(len(parameters))
-        for probe in np.random.default_rng(seed).choice([-1.0, 1.0], (probes, self.rows)):
+        for probe in probes:
             moved = each(self.refit(system.perturbed(step * probe)).solution, parameters)
-            used += (moved - base) @ system.A.adjoint(probe) / (step * probes)
+            used += (moved - base) @ system.A.adjoint(probe) / (step * len(probes))
         return np.asarray(self.rows - (np.maximum.accumulate(used) if self.discrete else used))
 
     def change(self, parameters: Array) -> Array:

@@ -18,6 +18,7 @@ from bayesinv.errors import InputError
 from bayesinv.linalg.krylov import Projection, arnoldi, golub_kahan
 from bayesinv.linalg.roots import pad, svd
 from bayesinv.problem import Problem
+from bayesinv.regularize.family import random_signs
 from bayesinv.regularize.iterations import require_square
 from bayesinv.regularize.modes import Modes, Tikhonov, Truncated, tikhonov_filter
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
@@ -57,7 +58,7 @@ def _modes(space: Preconditioned, projection: Projection) -> tuple[Modes, Array]
 class _Probed(Tikhonov):
     """A projection that also knows the traces of the whole problem, which it alone would understate.
 
-    A second bidiagonalization, of a random vector, gives them by Gauss quadrature (Golub and von Matt, 1997). The
+    Bidiagonalizing random vectors gives them by Gauss quadrature (Golub and von Matt, 1997). The
     projection's own traces are lower bounds, and stand where that estimate falls below them.
     """
 
@@ -76,12 +77,16 @@ class _Probed(Tikhonov):
 
 
 def _probes(space: Preconditioned, parameter: float | Rule, steps: int) -> Iterator[Modes]:
-    """The modes of a random vector after each step; none if the rule has no use for a trace of the whole problem."""
-    uses_trace = isinstance(parameter, GuardedGCV | UPRE | Evidence) or (isinstance(parameter, GCV) and not parameter.weight)
+    """The modes of random vectors after each step; none if the rule has no use for a trace of the whole problem."""
+    uses_trace = isinstance(parameter, GuardedGCV | UPRE | Evidence) or (
+        isinstance(parameter, GCV) and not parameter.weight
+    )
     if uses_trace and min(space.shape) > _PROBE_FROM:
-        signs = np.random.default_rng(as_seed(getattr(parameter, "rng", 0))).choice([-1.0, 1.0], space.shape[0])
-        for projection in golub_kahan(space, space.project(signs), steps):
-            yield _modes(space, projection)[0]
+        signs = random_signs(space.shape[0], as_seed(getattr(parameter, "rng", 0)))
+        for projections in zip(*(golub_kahan(space, space.project(z), steps) for z in signs), strict=False):
+            parts = [_modes(space, projection)[0] for projection in projections]
+            beta = np.concatenate([part.beta for part in parts]) / np.sqrt(len(parts))
+            yield replace(parts[0], s=np.concatenate([part.s for part in parts]), beta=beta)
 
 
 def _project(
@@ -117,7 +122,7 @@ def _project(
             break
     if k is None and quiet < 3 and len(basis) == steps < min(space.shape):
         doubt = "The solution was still changing at max_steps. Raise max_steps or tolerance."
-        choice = replace(choice, doubts={**choice.doubts, "max_steps": doubt})
+        choice = replace(choice, doubts={"max_steps": doubt})  # the rule's own doubts are of an unfinished space
     coefficients = np.array([pad(y, 0, len(basis) - len(y)) for y in rows])[1:]
     return Path(frozen(np.sqrt(misfits)), coefficients, basis, space), rows[-1] @ basis, choice
 
@@ -133,7 +138,9 @@ def projected_choice(system: System, rule: Rule) -> Choice:
 
 def _hybrid(method: str, space: Preconditioned, *settings: Any) -> IterativeEstimate:
     path, z, choice = _project(space, *settings)
-    return finish(IterativeEstimate, method, space.system, space.restore(z), float(np.linalg.norm(z)), choice, path=path)
+    return finish(
+        IterativeEstimate, method, space.system, space.restore(z), float(np.linalg.norm(z)), choice, path=path
+    )
 
 
 def hybrid_lsqr(

@@ -227,7 +227,13 @@ def _row_blocks(A: Operator) -> Iterator[tuple[slice, Any, Array]]:
 
 
 def kaczmarz(
-    problem: Problem, k: Parameter = None, *, relaxation: float = 1.0, damping: float = 0.0, x0: Any = None, max_steps: int | None = None
+    problem: Problem,
+    k: Parameter = None,
+    *,
+    relaxation: float = 1.0,
+    damping: float = 0.0,
+    x0: Any = None,
+    max_steps: int | None = None,
 ) -> IterativeEstimate:
     """Kaczmarz's method (ART): project onto each reading's equation in turn. A step is one sweep of all the rows.
 

@@ -38,7 +38,12 @@ class Penalized(Family):
     costly = True
 
     def __init__(
-        self, system: System, solver: Solver, measure: Callable[[Array], float], power: int, reduced: Whitened | None = None
+        self,
+        system: System,
+        solver: Solver,
+        measure: Callable[[Array], float],
+        power: int,
+        reduced: Whitened | None = None,
     ) -> None:
         self.system, self.solver, self.measure, self.power = system, solver, measure, power
         self.reduced: Whitened | None = None
@@ -125,7 +130,9 @@ def _least_squares(A: Any, b: Array, R: Any) -> convex.Minimum:
     return convex.Minimum(found[0] * height / norm, found[1] != 7, float(found[7] / (found[5] * found[4] or 1.0)))
 
 
-def quadratic(method: str, system: System, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any) -> Estimate:
+def quadratic(
+    method: str, system: System, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any
+) -> Estimate:
     """Tikhonov's method where the singular values are of no use: with bounds, or on a large problem."""
     L, box = _matrix(penalty), _box(system, bounds)
 
@@ -156,7 +163,12 @@ def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, boun
 def l1(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, bounds: Any = None) -> Estimate:
     """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8."""
     system = System.of(problem, x0)
-    return _norms("l1", system, lam, _matrix(system.penalty(L)), 1, bounds)
+    penalty = system.penalty(L)
+    if L is not None and bounds is None and problem.grid.size <= convex.DENSE_SIZE:
+        A, root = system.A.to_dense(), penalty.root()
+        if root.null.size:
+            check_proper(A @ root.null, float(np.linalg.norm(A)), root.accuracy)
+    return _norms("l1", system, lam, _matrix(penalty), 1, bounds)
 
 
 def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool = True, bounds: Any = None) -> Estimate:
@@ -190,4 +202,6 @@ def maxent(problem: Problem, lam: Parameter = None, *, reference: Any = 1.0) -> 
     def measure(x: Array) -> float:
         return float(np.sum(xlogy(np.abs(x), np.abs(x) / level) + level / np.e))
 
-    return Penalized(system, solver, measure, 1).estimate("maxent", read(lam, "lam", system))
+    if not (parameter := read(lam, "lam", system)):
+        raise InputError("lam must be positive for maxent. For the fit with no penalty, use nonnegative(problem, 0).")
+    return Penalized(system, solver, measure, 1).estimate("maxent", parameter)

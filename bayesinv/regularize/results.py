@@ -10,6 +10,7 @@ from bayesinv.arrays import Array, frozen
 from bayesinv.errors import warn
 from bayesinv.estimate import Estimate
 from bayesinv.factor.spectrum import Spectrum
+from bayesinv.noise.whitener import Deflated
 from bayesinv.regularize.modes import Modes, divided
 from bayesinv.regularize.precondition import Preconditioned
 from bayesinv.regularize.search import Choice
@@ -30,6 +31,7 @@ class FilterEstimate(Estimate):
     _system: System
     _spectrum: Spectrum
     _factors: Array
+    _rank: int
 
     def _respond(self, readings: Array) -> Array:
         """What the same filter makes of other readings, with `x0` left out of both. This map is linear."""
@@ -86,9 +88,14 @@ def finish(kind: type[E], method: str, system: System, d: Array, size: float, ch
     """The estimate `x0 + d`. Each doubt becomes a flag and a warning."""
     for message in choice.doubts.values():
         warn(f"{method}{f' by {choice.rule}' if choice.rule else ''}: {message}")
+    x, problem, scales = system.x0 + d, system.problem, more.pop("scales", {})
+    if isinstance(system.whitener, Deflated):
+        fitted = system.whitener.coefficients(system.data - system.operator.apply(d))
+        scales |= dict(zip(problem.extras, fitted.tolist(), strict=True))
     return kind(
-        x=system.x0 + d,
-        problem=system.problem,
+        x=x,
+        scales=scales,
+        problem=problem,
         method=method,
         parameter=choice.parameter,
         rule=choice.rule,
@@ -115,4 +122,5 @@ def filtered_by(method: str, modes: Modes, factors: Array, choice: Choice) -> Fi
         _system=modes.system,
         _spectrum=modes.spectrum,
         _factors=factors,
+        _rank=modes.rank,
     )

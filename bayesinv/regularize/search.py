@@ -69,7 +69,11 @@ def _until_rising(criterion: Criterion, parameters: Array) -> Array:
     values: list[float] = []
     for parameter in parameters:
         values.append(float(criterion(np.array([parameter]))[0]))
-        if len(values) > 4 and min(values) < values[0] - 0.01 * abs(values[0]) and all(map(lt, values[-4:], values[-3:])):
+        if (
+            len(values) > 4
+            and min(values) < values[0] - 0.01 * abs(values[0])
+            and all(map(lt, values[-4:], values[-3:]))
+        ):
             break
     return np.array(values)
 

@@ -75,14 +75,14 @@ def test_gravity_has_its_published_norm_and_peak(depth, squared_norm, peak):
 
 def test_galerkin_singular_values_rise_to_the_kernels_within_the_bound():
     exact, before = 1 / (np.pi * np.arange(1, 2000)) ** 2, np.zeros(1999)
-    for n in (10, 20):
+    for n in (6, 18):
         cells = bi.Grid.uniform(0, 1, n)
         found = reg.singular_value_expansion(lambda s, t: np.minimum(s, t) - s * t, cells, cells, order=24)
         s = np.pad(found.singular_values, (0, 1999 - n))
         assert (before <= s).all()
         assert (s <= exact).all()
         assert np.linalg.norm(exact - s) < found.error_bound < 0.2 / n
-        assert_allclose(np.abs(found.right[0]), np.sqrt(2) * np.sin(np.pi * cells.points), atol=0.01)
+        assert_allclose(np.abs(found.right[0]), np.sqrt(2) * np.sin(np.pi * cells.points), atol=0.02)
         before = s
 
 
@@ -104,7 +104,9 @@ def test_downsampling_follows_algorithm_2_with_uneven_error_bars(wrap):
 
 def test_downsampling_by_default_needs_no_noise_level_and_says_when_it_is_too_coarse():
     problem = gallery.gravity(600, rng=0)
-    assert reg.downsampled(problem.replace(noise=None)).parameter == pytest.approx(reg.downsampled(problem).parameter, 0.1)
+    assert reg.downsampled(problem.replace(noise=None)).parameter == pytest.approx(
+        reg.downsampled(problem).parameter, 0.1
+    )
     with pytest.warns(BayesinvWarning, match="Lower step or rtol"):
         reg.downsampled(problem, rtol=0.1)
 

@@ -110,13 +110,13 @@ def test_preconditioning_by_the_prior_leads_to_the_map(prior):
     assert_close(reg.hybrid_lsqr(problem, mode.parameter, 30, preconditioner="prior").x, mode.x)
 
 
-def test_tikhonov_without_a_factorization(monkeypatch):
-    problem = bi.gallery.tomography(16, rng=0, angles=14).replace(noise=None)
-    cases = [("gcv", None, 0.15), ("evidence", None, 0.15), (reg.Discrepancy(0.12), "prior", 2e-3)]
-    expected = [reg.tikhonov(problem, rule, L).parameter for rule, L, _ in cases]
-    monkeypatch.setattr(filters, "is_affordable", lambda *_: False)
-    found = [reg.tikhonov(problem, rule, L) for rule, L, _ in cases]
-    monkeypatch.undo()
-    for estimate, lam, (_, L, tolerance) in zip(found, expected, cases, strict=True):
-        assert estimate.parameter == pytest.approx(lam, rel=tolerance)  # a trace is estimated from one random vector
-        assert_close(estimate.x, reg.tikhonov(problem, estimate.parameter, L).x, 1e-6)
+@pytest.mark.parametrize(("rule", "L"), [("gcv", None), ("evidence", None), ("discrepancy", "prior")])
+def test_tikhonov_without_a_factorization(monkeypatch, rule, L):
+    problem = bi.gallery.tomography(16, 0.03, rng=0, angles=30).replace(noise=None)
+    rule = reg.Discrepancy(0.03 * np.linalg.norm(problem.data)) if L else rule
+    with monkeypatch.context() as patch:
+        patch.setattr(filters, "is_affordable", lambda *_: False)
+        found = reg.tikhonov(problem, rule, L)
+    # The first two rules estimate a trace from random vectors.
+    assert found.parameter == pytest.approx(reg.tikhonov(problem, rule, L).parameter, rel=2e-3 if L else 0.15)
+    assert_close(found.x, reg.tikhonov(problem, found.parameter, L).x, 1e-6)

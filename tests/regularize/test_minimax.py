@@ -68,7 +68,7 @@ def test_strict_bounds_hold_together_whenever_the_truth_passes_the_test():
         if np.sum((A @ x - problem.data) ** 2) <= STD**2 * stats.chi2.ppf(0.95, N):
             lo, hi = reg.strict_bounds(problem, functionals, 1)
             assert (lo <= functionals @ x).all()
-            assert (functionals @ x <= hi).all()
+            assert (functionals @ x <= hi + 1e-12).all()  # x is the extreme point of the first
 
 
 def test_wavelet_vaguelette_shrinks_unbiased_coefficients_within_its_risk_bound():

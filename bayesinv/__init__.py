@@ -1,7 +1,8 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
-from bayesinv import assess, errors, gallery, noise, operators, plot, priors, regularize, subspace
+from bayesinv import assess, bridge, errors, gallery, noise, operators, plot, priors, regularize, subspace
 from bayesinv.assess import calibrate, check, compare
+from bayesinv.bridge import to_pymc
 from bayesinv.estimate import Estimate
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
@@ -18,6 +19,7 @@ __all__ = [
     "Grid",
     "Problem",
     "assess",
+    "bridge",
     "calibrate",
     "check",
     "compare",
@@ -36,10 +38,7 @@ __all__ = [
     "sample",
     "save",
     "subspace",
+    "to_pymc",
     "write_report",
 ]
-__getattr__ = exports(
-    __name__,
-    dict.fromkeys(["bridge"], "")
-    | {"to_pymc": "bridge", "batch": "exact.batch"},
-)
+__getattr__ = exports(__name__, {"batch": "exact.batch"})

@@ -190,6 +190,18 @@ def on_grid(value: Array, grid: Grid, name: str) -> Array:
     return value.reshape(-1)
 
 
+def grid_coords(grid: Grid, taken: list[str]) -> dict[str, Any]:
+    """A coordinate for each axis, under the axis's name unless that is taken or cannot be stored."""
+    coords: dict[str, Any] = {}
+    for axis in grid.axes:
+        name = axis.name.replace("/", "∕").strip() or "t"  # NetCDF and DataTree read a slash as a path
+        while name in taken or name in coords:
+            name += "_"
+        points = axis.points if axis.labels is None else list(axis.labels)
+        coords[name] = (name, points, {"long_name": axis.name, "scale": "log" if axis.is_log else "linear"})
+    return coords
+
+
 def _equal_cells(lo: float, hi: float, n: int, name: str, *, is_log: bool) -> Grid:
     if not lo < hi:
         raise InputError(f"A grid needs lo < hi; got lo = {lo:g} and hi = {hi:g}.")

@@ -1,6 +1,7 @@
 """One face for frozen `scipy.stats` distributions and PyMC `.dist()` variables."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -91,7 +92,7 @@ class ScipyDistribution:
 
 
 class PymcDistribution:
-    """A PyMC `.dist()`, kept in `.source`. Its functions run in Python mode, which needs no compiler."""
+    """A PyMC `.dist()`, kept in `.source`. Its functions need no compiler."""
 
     def __init__(self, source: Any) -> None:
         self.source = source
@@ -102,10 +103,12 @@ class PymcDistribution:
     @cached_property
     def _logp(self) -> Any:
         import pymc
-        import pytensor
+        import pytensor.tensor as pt
 
-        value = pytensor.tensor.dvector()
-        return pytensor.function([value], pymc.logp(self.source, value), mode="FAST_COMPILE")
+        from bayesinv.adapters.graphs import Function
+
+        value = pt.dvector()
+        return Function([value], [pymc.logp(self.source, value)])
 
     @cached_property
     def _sample(self) -> Array:
@@ -127,7 +130,7 @@ class PymcDistribution:
         return float(ends.min()), float(ends.max())
 
     def logpdf(self, value: Array) -> Array:
-        return np.asarray(self._logp(np.ravel(value).astype(float))).reshape(np.shape(value))
+        return np.asarray(self._logp(np.ravel(value).astype(float))[0]).reshape(np.shape(value))
 
     def quantile(self, prob: Array) -> Array:
         return np.asarray(np.quantile(self._sample, prob))
@@ -145,3 +148,76 @@ class PymcDistribution:
 
     def __repr__(self) -> str:
         return f"pm.{getattr(self.source.owner.op, 'name', None) or self.source.owner.op}.dist(...)"
+
+
+# SciPy's families that PyMC has too: its name for each, and its parameters from SciPy's shapes, loc and scale.
+_ANY_LOC: dict[str, tuple[str, Callable[..., dict[str, Any]]]] = {
+    "norm": ("Normal", lambda loc, scale: {"mu": loc, "sigma": scale}),
+    "t": ("StudentT", lambda nu, loc, scale: {"nu": nu, "mu": loc, "sigma": scale}),
+    "cauchy": ("Cauchy", lambda loc, scale: {"alpha": loc, "beta": scale}),
+    "laplace": ("Laplace", lambda loc, scale: {"mu": loc, "b": scale}),
+    "uniform": ("Uniform", lambda loc, scale: {"lower": loc, "upper": loc + scale}),
+}
+_ZERO_LOC: dict[str, tuple[str, Callable[..., dict[str, Any]]]] = {
+    "lognorm": ("LogNormal", lambda s, _, scale: {"mu": np.log(scale), "sigma": s}),
+    "gamma": ("Gamma", lambda a, _, scale: {"alpha": a, "beta": 1 / scale}),
+    "invgamma": ("InverseGamma", lambda a, _, scale: {"alpha": a, "beta": scale}),
+    "expon": ("Exponential", lambda _, scale: {"scale": scale}),
+    "halfnorm": ("HalfNormal", lambda _, scale: {"sigma": scale}),
+    "halfcauchy": ("HalfCauchy", lambda _, scale: {"beta": scale}),
+    "weibull_min": ("Weibull", lambda c, _, scale: {"alpha": c, "beta": scale}),
+}
+
+
+def as_pymc(distribution: Any) -> Any:
+    """A new PyMC `.dist()` with the same density: PyMC's own where it has the family, and else one that calls SciPy."""
+    import pymc
+    from pymc.distributions.shape_utils import change_dist_size
+
+    if isinstance(distribution, PymcDistribution):
+        return change_dist_size(distribution.source, ())
+    if not isinstance(distribution, ScipyDistribution):  # a default hyperprior
+        return pymc.LogNormal.dist(np.log(distribution.median), np.float64(distribution.width))
+    source = distribution.source
+    names = [*(source.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, source.args, strict=False)) | source.kwds
+    numbers = [np.float64(given[name]) for name in names]
+    families = _ANY_LOC | (_ZERO_LOC if given["loc"] == 0 else {})
+    is_own = type(source.dist).__module__.startswith("scipy.")  # a user's subclass may bear any name
+    if is_own and source.dist.name in families:
+        family, parameters = families[source.dist.name]
+        return getattr(pymc, family).dist(**parameters(*numbers))
+    if is_own and source.dist.name == "truncnorm":
+        ends = zip(("lower", "upper"), distribution.support, strict=True)
+        return pymc.TruncatedNormal.dist(
+            *numbers[2:], **{key: np.float64(end) for key, end in ends if np.isfinite(end)}
+        )
+    return _calling_scipy(distribution)
+
+
+def _calling_scipy(distribution: ScipyDistribution) -> Any:
+    import pymc
+    import pytensor.tensor as pt
+
+    from bayesinv.adapters.ops import Call
+
+    (lo, hi), (low, median, high) = distribution.support, distribution.quantile(np.array([0.16, 0.5, 0.84]))
+
+    def slope(value: Array) -> Array:
+        step = 1e-5 * np.minimum(np.minimum(value - lo, hi - value), high - low + np.abs(value - median))
+        with np.errstate(all="ignore"):
+            return np.asarray((distribution.logpdf(value + step) - distribution.logpdf(value - step)) / (2 * step))
+
+    def logp(value: Any) -> Any:
+        shape = value.type.shape
+        return Call(distribution.logpdf, shape, lambda pull, v: [pull * Call(slope, shape)(v)], repr(distribution))(
+            value
+        )
+
+    def draw(size: Any) -> Any:
+        uniform = pymc.Uniform.dist(size=size)
+        return Call(distribution.quantile, uniform.type.shape)(uniform)
+
+    return pymc.CustomDist.dist(
+        dist=draw, logp=logp, support_point=lambda rv, size: pt.full_like(rv, median), class_name="SciPy"
+    )

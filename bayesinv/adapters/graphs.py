@@ -10,13 +10,19 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.utils import fgraph_to_python
 from pytensor.scalar import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
+from pytensor.tensor.type import TensorType
 from scipy import special
+
+from bayesinv.errors import InputError
 
 _COMPILING = threading.RLock()  # PyTensor's rewriting keeps global state
 
@@ -28,6 +34,15 @@ def compiling() -> Iterator[None]:
         for remark in ("PyTensor could not link to a BLAS", "Numba will use object mode", ".*Cannot cache compiled"):
             warnings.filterwarnings("ignore", remark)
         yield
+
+
+def closed(output: Any, x: Any, name: str) -> Any:
+    """`output` as a function of `x` alone, with shared variables fixed at their present values."""
+    roots = [root for root in graph_inputs([output]) if root is not x and not isinstance(root, Constant)]
+    if not all(hasattr(root, "get_value") and isinstance(root.type, TensorType) for root in roots):
+        raise InputError(f"{name} uses random or symbolic variables besides x. Make them part of x, or numbers.")
+    fixed = {root: root.type.make_constant(root.get_value()) for root in roots}
+    return graph_replace(output, fixed) if fixed else output
 
 
 class Function:

@@ -61,13 +61,13 @@ def _evaluate(key: int, arrays: Sequence[Array]) -> Array:
 
 @numba_funcify.register(Call)  # type: ignore[untyped-decorator]
 def _in_numba(op: Call, **_: Any) -> Any:
-    # Numba pickles what a function closes over, so it gets a number, and not an operator that may be large or hold a lock.
+    # Numba pickles what a function closes over, so it gets a number: an operator may be large, or hold a lock.
     key, result = id(op), numba.types.Array(numba.float64, len(op.shape), "C")
     _COMPILED[key] = op
 
     def call(*arrays: Any) -> Any:
         with numba.objmode(output=result):
             output = _evaluate(key, arrays)
-        return output
+        return output  # noqa: RET504 (Numba cannot return from inside the block)
 
     return numba_njit(call)

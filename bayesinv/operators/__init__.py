@@ -10,6 +10,7 @@ from bayesinv.operators.kronecker import Kronecker
 from bayesinv.operators.nonlinear import Nonlinear
 from bayesinv.operators.parametric import Parametric
 from bayesinv.operators.radon import Radon
+from bayesinv.operators.symbolic import Symbolic
 
 __all__ = [
     "Convolution",
@@ -20,6 +21,7 @@ __all__ = [
     "Operator",
     "Parametric",
     "Radon",
+    "Symbolic",
     "dot_test",
 ]
-__getattr__ = exports(__name__, {n: n.lower() for n in ["Symbolic", "UMBridge"]})
+__getattr__ = exports(__name__, {n: n.lower() for n in ["UMBridge"]})

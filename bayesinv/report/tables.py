@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv.grid import grid_coords
 from bayesinv.report.contents import PROB, Contents
-from bayesinv.sampling.result import grid_coords
 
 _CELLS = 5
 _SUMMARY = ["quantity", "mean", "std", "lower", "upper", "ess_bulk", "r_hat"]

@@ -12,7 +12,7 @@ import numpy as np
 from bayesinv.adapters.arviz import from_groups
 from bayesinv.arrays import Array, frozen
 from bayesinv.errors import BayesinvError, InputError, warn
-from bayesinv.grid import Grid
+from bayesinv.grid import grid_coords
 from bayesinv.noise.whitener import Deflated
 from bayesinv.operators.parametric import Parametric
 from bayesinv.problem import Problem
@@ -79,18 +79,6 @@ def assemble(
 
     save(idata, request.store)
     return load(request.store, lazy=True)
-
-
-def grid_coords(grid: Grid, taken: list[str]) -> dict[str, Any]:
-    """A coordinate for each axis, under the axis's name unless that is taken or cannot be stored."""
-    coords: dict[str, Any] = {}
-    for axis in grid.axes:
-        name = axis.name.replace("/", "∕").strip() or "t"  # NetCDF and DataTree read a slash as a path
-        while name in taken or name in coords:
-            name += "_"
-        points = axis.points if axis.labels is None else list(axis.labels)
-        coords[name] = (name, points, {"long_name": axis.name, "scale": "log" if axis.is_log else "linear"})
-    return coords
 
 
 def provenance(engine: str, seed: int, settings: Mapping[str, Any], *, exact: bool, tolerance: float) -> dict[str, Any]:

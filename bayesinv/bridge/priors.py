@@ -1,0 +1,72 @@
+"""The form of each prior in PyMC."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesinv.bridge import gaussian
+from bayesinv.bridge.guide import Guide, at_mode
+from bayesinv.bridge.lengths import SmoothRoot
+from bayesinv.bridge.variables import flat, unknown, unused
+from bayesinv.errors import InputError
+from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.lognormal import LogNormal
+from bayesinv.priors.parameters import Parameters
+from bayesinv.problem import Problem
+from bayesinv.scales import Values
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What chooses a field's coordinates: a `guide`, or only the `usual` scales and `size`. Some names are `taken`."""
+
+    guide: Guide | None
+    usual: Values = field(default_factory=dict)
+    size: float = 1.0
+    taken: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Field:
+    """The graph of a flat `x`, typical values of its free variables, and the prior's root if its length is unknown."""
+
+    x: Any
+    starts: Mapping[Any, Any] = field(default_factory=dict)
+    root: SmoothRoot | None = None
+
+
+def guide_for(problem: Problem, start: Any) -> Guide:
+    return at_mode(problem, start)
+
+
+def form(name: str, prior: Prior, values: Values, hints: Hints) -> Field:
+    """Add the variables of a bound prior to the model in context."""
+    if isinstance(prior, GaussianPrior):
+        if hints.guide is None:
+            x, root = gaussian.plain(name, prior, values, hints.usual.get("prior_length"))
+        else:
+            x, root = gaussian.guided(name, prior, values, hints.guide)
+        return Field(x, root=root)
+    if isinstance(prior, LogNormal):
+        logarithm = form(name, prior.base, values, hints)
+        return Field(pt.exp(logarithm.x), logarithm.starts, logarithm.root)
+    if isinstance(prior, Parameters):
+        return _parameters(name, prior, hints)
+    raise InputError(f"{prior!r} has no form in PyMC. Use one of bayesinv.priors, or another method.")
+
+
+def _parameters(name: str, prior: Parameters, hints: Hints) -> Field:
+    guide = hints.guide
+    if guide is None:
+        typical, widths = prior.center, np.full(len(prior.names), hints.size)
+    else:
+        precisions = np.linalg.norm(guide.whitener.apply(guide.jacobian.to_dense().T), axis=1)
+        typical, widths = guide.x, 1 / np.where(precisions > 0, precisions, 1.0)
+    parts = []
+    for (key, hyperprior), value, width in zip(prior.distributions.items(), typical, widths, strict=True):
+        own = unused(f"{name}_{key}" if guide is None else key, *hints.taken)
+        parts.append(flat(own, value, width) if hyperprior is None else unknown(own, hyperprior))
+    return Field(pt.stack(parts), dict(zip(parts, typical, strict=True)))

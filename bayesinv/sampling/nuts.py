@@ -1,0 +1,193 @@
+"""The engine that runs nutpie's NUTS on a problem's PyMC model."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesinv import progress
+from bayesinv.approximate.estimate import several_modes
+from bayesinv.arrays import Array, as_count, as_probability
+from bayesinv.errors import warn
+from bayesinv.operators.base import NonlinearOperator
+from bayesinv.parallel import iter_tasks
+from bayesinv.parallel.cores import as_count_of_cores, limit_threads
+from bayesinv.problem import Problem
+from bayesinv.sampling.request import Draws, Request
+from bayesinv.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesinv.bridge.density import Density
+
+_TURN = 25  # draws that one chain makes before the next has the core
+_COMPILE_AFTER = 15_000  # evaluations in one chain; by then four chains have taken about as long as compiling does
+_LENGTH_ERROR = 1e-3
+
+
+def refusal(problem: Problem) -> str | None:
+    """Why this engine cannot sample the problem, or None."""
+    if isinstance(problem.forward, NonlinearOperator) and not problem.forward.has_gradient:
+        return "it needs the forward model's jacobian or adjoint"
+    return None
+
+
+@dataclass(frozen=True)
+class _Job:
+    density: "Density"
+    cells: int
+    draws: int
+    thin: int
+    seed: int
+    dtype: Any
+    settings: dict[str, Any]
+
+
+class _Recorder:
+    """Evaluates the density for one chain, and keeps its draws in `x` and `values`."""
+
+    def __init__(self, job: _Job, x: Array) -> None:
+        self.job, self.x, self.tune = job, x, job.settings["tune"]
+        self.values = np.empty((job.draws, len(job.density.names)))
+        self.rejected = np.zeros(self.tune + job.draws * job.thin + 1, dtype=bool)
+        self.evaluations = self.index = 0
+
+    def density(self, z: Array) -> tuple[float, Array]:
+        self.evaluations += 1
+        found = self.job.density(z, compiled=self.evaluations > _COMPILE_AFTER)
+        self.rejected[self.index] |= found[0] == -np.inf
+        return found
+
+    def record(self, index: int, z: Array) -> None:
+        self.index = index + 1
+        slot, rest = divmod(self.index - self.tune, self.job.thin)
+        if slot > 0 and not rest:
+            self.x[slot - 1], self.values[slot - 1] = self.job.density.draw(z)
+
+    def finish(self, stats: dict[str, Array]) -> dict[str, Array]:
+        """The values and statistics of the kept draws. A flag is set if it was in any step since the last of them."""
+        thin = self.job.thin
+        kept = max(len(stats["diverging"]) - self.tune, 0) // thin
+        rejected = self.rejected[: len(stats["diverging"])]
+        stats = stats | {"diverging": stats["diverging"].astype(bool) & ~rejected, "failures": rejected.astype(int)}
+        found = {}
+        for name, series in stats.items():
+            steps = series[self.tune : self.tune + kept * thin].reshape(kept, thin)
+            counts = name in ("failures", "n_steps")
+            found[name] = steps.any(axis=1) if steps.dtype == bool else steps.sum(axis=1) if counts else steps[:, -1]
+        return found | {"values": self.values[:kept]}
+
+
+def _take_turns(job: _Job, indices: Sequence[int], x: Array, advance: Callable[[int], None]) -> list[dict[str, Array]]:
+    """Run some chains on one core, filling `x`. On Ctrl-C, what they have so far, if each has something."""
+    from bayesinv.adapters.nutpie import Chain
+
+    runs, interrupt = [], None
+    with limit_threads(1), ExitStack() as cleanup:  # other BLAS threads would round differently
+        for index, own in zip(indices, x, strict=True):
+            rng, recorder = stream(job.seed, 0, index), _Recorder(job, own)
+            settings = job.settings | {"draws": job.draws * job.thin, "seed": int(rng.integers(2**63))}
+            chain = Chain(recorder.density, recorder.record, job.density.start(rng), **settings)
+            runs.append((recorder, cleanup.enter_context(closing(chain))))
+        try:
+            while any(chain.done < chain.total for _, chain in runs):
+                for _, chain in runs:
+                    advance(chain.advance(_TURN))
+        except KeyboardInterrupt as error:
+            interrupt = error
+    found = [recorder.finish(chain.stats) for recorder, chain in runs]
+    if interrupt is not None and not all(len(own["values"]) for own in found):
+        raise interrupt
+    return found
+
+
+def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array]]:
+    x = np.empty((1, job.draws, job.cells), job.dtype)
+    (found,) = _take_turns(job, [index], x, lambda _: None)
+    return x[0], found
+
+
+def _on_workers(job: _Job, request: Request, x: Array, advance: Callable[[int], None]) -> list[dict[str, Array]]:
+    """Each chain as a task. On Ctrl-C, the chains that are finished."""
+    found: list[dict[str, Array]] = []
+    try:
+        with closing(iter_tasks(_one_chain, job, range(request.chains), executor=request.executor)) as results:
+            for draws, own in results:
+                if len(own["values"]) < job.draws:  # the worker took the interrupt
+                    raise KeyboardInterrupt
+                x[len(found)] = draws
+                found.append(own)
+                advance(job.settings["tune"] + job.draws * job.thin)
+    except KeyboardInterrupt:
+        if not found:
+            raise
+        warn(f"Sampling was interrupted: the result has {len(found)} of the {request.chains} chains.")
+    return found
+
+
+def run(
+    problem: Problem,
+    request: Request,
+    *,
+    tune: int | None = None,
+    target_accept: float | None = None,
+    max_treedepth: int = 10,
+    start: Any = None,
+) -> Draws:
+    """Each chain adapts its step and mass matrix for `tune` draws, which are dropped.
+
+    A step into a place where the forward model fails, or the density is zero, ends that trajectory, as is right for a
+    posterior that is zero there. The statistic `failures` counts such trajectories, and `diverging` does not.
+    """
+    from bayesinv.bridge.density import Density
+    from bayesinv.bridge.model import translate
+
+    is_hard = problem.prior.is_structured
+    settings = {
+        "tune": (800 if is_hard else 400) if tune is None else as_count(tune, "tune", least=20),
+        "target_accept": as_probability(0.85 if target_accept is None else target_accept, "target_accept"),
+        "maxdepth": as_count(max_treedepth, "max_treedepth"),
+        "low_rank": is_hard,
+    }
+    with limit_threads(1):
+        translation = translate(problem, start, reduce=True)
+        density = Density(translation)
+    if translation.guide.rival:
+        warn(several_modes(translation.guide.rival))
+    job = _Job(density, problem.grid.size, request.draws, request.thin, request.seed, request.dtype, settings)
+    x = request.allocate(problem.grid.size)
+    steps = request.chains * (settings["tune"] + request.draws * request.thin)
+    with progress.bar(steps, "NUTS", request.progress) as advance:
+        if request.executor is None or as_count_of_cores(request.executor) == 1:
+            found = _take_turns(job, range(request.chains), x, advance)
+        else:
+            found = _on_workers(job, request, x, advance)
+    kept = min(len(own["values"]) for own in found)
+    stats = {name: np.stack([own[name][:kept] for own in found]) for name in found[0]}
+    values = dict(zip(density.names, np.moveaxis(stats.pop("values"), -1, 0), strict=True))
+    if failures := int(stats["failures"].sum()):
+        warn(
+            f"{failures} of {len(found) * kept * request.thin} trajectories were stopped where the forward model fails "
+            "or the data are impossible. The draws take the posterior to be zero there. If that is not meant, correct "
+            "the model, or give the prior bounds."
+        )
+    tolerance = 0.0
+    if translation.root is not None:
+        with limit_threads(1):
+            tolerance = max(
+                map(translation.root.error, np.quantile(values["prior_length"], [0.01, 0.25, 0.5, 0.75, 0.99]))
+            )
+        if tolerance > _LENGTH_ERROR:
+            warn(
+                f"The prior's covariance is right only to {tolerance:.1g} between the lengths that were factored. "
+                "State the length, or use a lower nu."
+            )
+    return Draws(
+        x=x[: len(found), :kept],
+        values=values,
+        stats=stats,
+        exact=tolerance <= _LENGTH_ERROR,
+        tolerance=tolerance,
+        details={"tune": settings["tune"], "target_accept": settings["target_accept"], "failures": failures},
+    )

@@ -3,16 +3,19 @@
 The first `k` draws are the same whatever the number asked for, and whoever runs the tasks.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesinv.arrays import Array
-from bayesinv.exact.mixture import Mixture
+from bayesinv.exact.mixture import Conditional, Mixture
 from bayesinv.linalg.lattice import Point
 from bayesinv.seeds import stream
 
-_BLOCK = 2**20  # numbers drawn in one task
+_BLOCK = 2**20  # the most numbers drawn in one task, unless one draw has more
+_TASK_DRAWS = 1024
+_CACHED = 2**15
 
 
 @dataclass(frozen=True)
@@ -26,17 +29,32 @@ class Task:
     seed: int
 
     def run(self, mixture: Mixture) -> Array:
-        component = mixture.conditional(self.point)
-        spectrum, first = component.spectrum, int(self.slots[0])
-        inverse = 1 / spectrum.damping(np.exp(-self.v))
-        coefficients = stream(self.seed, 1, first).standard_normal(inverse.shape)
-        coefficients *= np.exp(self.u)[:, None] * np.sqrt(inverse)
-        inverse *= spectrum.s * component.beta
-        coefficients += inverse
-        x = spectrum.expand(coefficients)
-        x += np.exp(self.u + self.v)[:, None] * spectrum.unseen_draws(len(x), stream(self.seed, 2, first))
-        x += mixture.prior.center
-        return x
+        blocks = [x for _, x in self.blocks(mixture.conditional(self.point), mixture.prior.center)]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def blocks(self, component: Conditional, center: Array) -> Iterator[tuple[Array, Array]]:
+        """The slots and their draws, a few at a time, so that the work stays in the processor's cache."""
+        spectrum, first, shifted = component.spectrum, int(self.slots[0]), center.any()
+        seen, unseen = stream(self.seed, 1, first), stream(self.seed, 2, first)
+        rows = max(spectrum.block, _CACHED // len(center))
+        for part in (slice(start, start + rows) for start in range(0, len(self.slots), rows)):
+            sigma, lam = np.exp(self.u[part, None]), np.exp(-self.v[part])
+            coefficients = seen.standard_normal((len(lam), len(spectrum.s)))
+            step = max(_CACHED // len(lam), 256)
+            for modes in (slice(start, start + step) for start in range(0, len(spectrum.s), step)):
+                # c = (σ √d z + s β) / d, for the damping d.
+                damping, c = spectrum.damping(lam, modes), coefficients[:, modes]
+                c *= sigma
+                c *= np.sqrt(damping)
+                c += spectrum.s[modes] * component.beta[modes]
+                c /= damping
+            x = spectrum.expand(coefficients)
+            if np.ndim(rest := spectrum.unseen_draws(len(x), unseen)):
+                rest *= sigma / lam[:, None]
+                x += rest
+            if shifted:
+                x += center
+            yield self.slots[part], x
 
 
 class Plan:
@@ -58,7 +76,7 @@ class Plan:
                 nodes[:, axis] = reported[:, axis] = fine * np.rint(reported[:, axis] / fine)
         points, owner = np.unique(nodes, axis=0, return_inverse=True) if coordinates else (nodes[:1], np.zeros(count))
         u, v = np.empty(count), np.empty(count)
-        size = max(1, _BLOCK // mixture.problem.grid.size)
+        size = min(max(1, _BLOCK // mixture.problem.grid.size), _TASK_DRAWS)
         self.tasks: list[Task] = []
         for index, point in enumerate(map(tuple, points.tolist())):
             slots = np.flatnonzero(owner == index)

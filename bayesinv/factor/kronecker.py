@@ -34,7 +34,7 @@ def axis_problems(operator: Operator, whitener: Whitener, grid: Grid) -> list[tu
 class KroneckerSpectrum(Spectrum):
     """Each mode is a product of one mode of each axis. It is unseen if any of them is."""
 
-    path = "kronecker"
+    path, block = "kronecker", 1
 
     def __init__(self, parts: Sequence[DenseSpectrum], whitener: Whitener) -> None:
         self._whitener, self.rows, self.log_det = whitener, whitener.shape[0], whitener.log_det

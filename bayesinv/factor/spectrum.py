@@ -25,6 +25,7 @@ class Spectrum(ABC):
     log_det : `ln |det W|`, less the log volume that `W A` gives to the unit cube of the prior's null space.
     path : how it was found, such as "dense".
     tolerance : the share of the whitened operator that was left out, in the Frobenius norm.
+    block : how many vectors it needs at once to work at full speed.
     """
 
     s: Array
@@ -33,6 +34,7 @@ class Spectrum(ABC):
     log_det: float
     path: str
     tolerance: float = 0.0
+    block: int = 128
 
     @abstractmethod
     def project(self, data: Array) -> tuple[Array, Array]:
@@ -82,9 +84,12 @@ class Spectrum(ABC):
         """The memory that it holds."""
         return sum(value.nbytes for value in vars(self).values() if isinstance(value, np.ndarray))
 
-    def damping(self, lam: Array | float) -> Array:
+    def damping(self, lam: Array | float, modes: slice = slice(None)) -> Array:
         """`s² + λ²` for each mode (`s²` for a free one), with a leading axis if `λ` has one."""
-        return np.asarray(self.s**2 + np.multiply.outer(np.square(lam), ~self.free))
+        squares, free = self.s[modes] ** 2, np.flatnonzero(self.free[modes])
+        damping = np.add.outer(np.square(lam), squares)
+        damping[..., free] = squares[free]
+        return np.asarray(damping)
 
     def posterior_variance(self, lam: Array) -> Array:
         """For each `λ`, the variance in each cell over the noise variance."""

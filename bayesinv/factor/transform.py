@@ -47,6 +47,8 @@ class Response:
 class TransformSpectrum(Spectrum):
     """The modes are the waves, in the transform's order, each times its prior std."""
 
+    block = 1
+
     def __init__(self, response: Response, stds: Array) -> None:
         self._response, self._waves = response, response.waves
         self.path = "fft" if self._waves.boundary == "periodic" else "dct"

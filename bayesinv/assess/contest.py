@@ -21,6 +21,10 @@ from bayesinv.linalg.convex import DENSE_SIZE
 from bayesinv.noise.base import Noise
 from bayesinv.noise.blocks import Blocks
 from bayesinv.operators.parametric import Parametric
+from bayesinv.priors.base import Prior
+from bayesinv.priors.bounded import Bounded, Positive
+from bayesinv.priors.lognormal import LogNormal
+from bayesinv.priors.sparse import SparsePrior, TotalVariation
 from bayesinv.problem import Problem
 from bayesinv.regularize.system import System
 from bayesinv.sampling.choose import has_closed_form
@@ -41,14 +45,6 @@ _NAMED: dict[str, Any] = {"map": map_estimate} | {
     name: function
     for name, function in vars(regularize).items()
     if inspect.isfunction(function) and name in regularize.__all__ and _gives_estimate(function)
-}
-# The classical method that has the same idea as a prior, by the name of the prior's class.
-_COUNTERPARTS = {
-    "Positive": "nonnegative",
-    "LogNormal": "nonnegative",
-    "TotalVariation": "total_variation",
-    "Laplace": "l1",
-    "Horseshoe": "l1",
 }
 
 
@@ -115,6 +111,18 @@ def _with_parameter(function: Callable[..., Any], parameter: Any, problem: Probl
     return function(problem, parameter)
 
 
+def _counterpart(prior: Prior) -> list[Any]:
+    """The classical method that knows what a bounded or sparse prior knows."""
+    base, bounds = (prior.base, prior.bounds) if isinstance(prior, Bounded) else (prior, None)
+    if isinstance(base, TotalVariation):
+        return [partial(regularize.total_variation, isotropic=base.parts > 1, bounds=bounds)]
+    if isinstance(base, SparsePrior):
+        return [partial(regularize.l1, L=base.penalty, x0=base.center, bounds=bounds)]
+    if isinstance(prior, Positive | LogNormal):
+        return ["nonnegative"]
+    return [] if bounds is None else [partial(regularize.tikhonov, lam=None, bounds=bounds)]
+
+
 def _defaults(view: Problem) -> list[Method]:
     if not view.is_linear:
         return [_read("map"), _read(partial(regularize.tikhonov, x0=view.prior.center))]
@@ -123,7 +131,7 @@ def _defaults(view: Problem) -> list[Method]:
         direct = ["tikhonov", ("tikhonov", "gcv"), "tsvd"]
     else:
         direct = [("hybrid_lsqr", "gcv")]
-    iterative = ["lsqr", *filter(None, [_COUNTERPARTS.get(type(view.prior).__name__)])]
+    iterative = ["lsqr", *_counterpart(view.prior)]
     # GCV would repeat a long iteration several times, so on a large problem these borrow the noise level.
     borrows = view.grid.size > DENSE_SIZE and view.noise.is_gaussian and system.noise is None
     return [*map(_read, direct), *(replace(_read(name), borrows_noise=borrows) for name in iterative)]

@@ -79,7 +79,7 @@ def tikhonov(
         return _solve("tikhonov", Tikhonov(decompose(system, penalty)), parameter)
     if bounds is None and L is None and isinstance(parameter, Rule) and not isinstance(parameter, CrossValidation):
         return quadratic("tikhonov", system, projected_choice(system, parameter), penalty, None)
-    return quadratic("tikhonov", system, parameter, penalty, bounds)
+    return quadratic("tikhonov" if bounds is None else "bounded tikhonov", system, parameter, penalty, bounds)
 
 
 def tsvd(problem: Problem, k: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import xlogy
 
@@ -20,7 +19,7 @@ from bayesinv.estimate import Estimate
 from bayesinv.factor.dense import Whitened, check_proper
 from bayesinv.grid import on_grid
 from bayesinv.linalg import convex
-from bayesinv.operators.difference import along_axis
+from bayesinv.operators.difference import gradient
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.regularize.family import Family
@@ -152,7 +151,7 @@ def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, boun
     parameter, box = read(lam, "lam", system), _box(system, bounds)
 
     def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
-        return convex.minimize(A, b, L=lam**2 / 2 * L if lam else None, parts=parts, **box)
+        return convex.minimize(A, b, L=lam**2 / 2 * L if lam and L.shape[0] else None, parts=parts, **box)
 
     def measure(d: Array) -> float:
         return float(np.linalg.norm((L @ d).reshape(parts, -1), axis=0).sum())
@@ -181,10 +180,7 @@ def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool 
     images = system.A.apply(probes / np.maximum(np.linalg.norm(probes, axis=1, keepdims=True), np.finfo(float).tiny))
     if bounds is None:
         check_proper(images[:1].T, float(np.linalg.norm(images)))
-    # The last cell along each axis has no difference. Its row of zeros keeps the directions in step.
-    steps = [sparse.eye_array(n, k=1) - sparse.diags_array(1.0 * (np.arange(n) < n - 1)) for n in shape]
-    L = sparse.vstack([along_axis(step, shape, axis) for axis, step in enumerate(steps)], format="csr")
-    return _norms("total_variation", system, lam, L, len(shape) if isotropic else 1, bounds)
+    return _norms("total_variation", system, lam, gradient(shape), len(shape) if isotropic else 1, bounds)
 
 
 def maxent(problem: Problem, lam: Parameter = None, *, reference: Any = 1.0) -> Estimate:

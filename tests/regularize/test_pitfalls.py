@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesinv.errors.BayesinvWarning
 
 BASE = bi.gallery.phillips(16, 0.02, rng=0)
 A, Y, STD = BASE.forward.to_dense(), BASE.data, BASE.known["noise_std"]
-NAMES = ["tikhonov", "tsvd", "generalized_inverse", "selective_svd", "damped_svd", "iterated_tikhonov", "lsqr", "landweber", "kaczmarz", "gmres", "rrgmres", "minres", "rrminres", "hybrid_lsqr", "hybrid_gmres", "nonnegative", "l1", "total_variation", "wavelet_vaguelette", "downsampled"]
+NAMES = ["tikhonov", "tsvd", "generalized_inverse", "selective_svd", "damped_svd", "iterated_tikhonov", "downsampled"]
+NAMES += ["lsqr", "landweber", "kaczmarz", "gmres", "rrgmres", "minres", "rrminres", "hybrid_lsqr", "hybrid_gmres"]
+NAMES += ["nonnegative", "l1", "total_variation", "wavelet_vaguelette"]
 # Each takes a problem and the unit of its x.
 METHODS = {name: lambda p, unit, name=name: getattr(reg, name)(p).x for name in NAMES} | {
     "maxent": lambda p, unit: reg.maxent(p, reference=unit).x,

@@ -1,24 +1,35 @@
-"""The engine for linear problems with Gaussian noise and a bounded or sparse prior."""
+"""The engine for linear problems with Gaussian noise and a bounded or sparse prior. Numba loads when it runs."""
 
 from dataclasses import replace
 
-from bayesinv.arrays import as_count
+from bayesinv.arrays import as_count, one_of
+from bayesinv.errors import InputError
 from bayesinv.files.source import PathLike
 from bayesinv.operators.base import Operator
 from bayesinv.parallel import limit_cores
-from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.bounded import Bounded
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import run_chains
 from bayesinv.sampling.request import Draws, Request
+from bayesinv.sampling.structured.estimate import mode
+from bayesinv.sampling.structured.inputs import DENSE, data_sets, unwrapped
+
+__all__ = ["mode", "refusal", "run"]
+
+_ENTRIES = 5e7  # of a large operator, above which its products are the cheaper way, and so NUTS
 
 
 def refusal(problem: Problem) -> str | None:
     """Why this engine cannot sample the problem, or None."""
-    if not (isinstance(problem.prior, Bounded) and isinstance(problem.prior.base, GaussianPrior)):
-        return "it needs a bounded Gaussian prior"
+    if not problem.prior.is_structured:
+        return "it needs a bounded or sparse prior"
     if not isinstance(problem.forward, Operator) or not problem.noise.is_gaussian:
-        return "it needs a fixed linear operator and Gaussian noise"
+        return "it needs a linear operator with no unknown parameters, and Gaussian noise"
+    if problem.grid.size <= DENSE:
+        return None
+    if unwrapped(problem.prior).penalty is None:
+        return f"a bounded prior with a dense covariance may have at most {DENSE} cells"
+    if sum(part.entries() for part in data_sets(problem)) > _ENTRIES:
+        return "the operator has too many entries that are not zero"
     return None
 
 
@@ -28,14 +39,20 @@ def run(
     *,
     tune: int = 200,
     sweeps: int | None = None,
+    moves: str = "auto",
     checkpoint: PathLike | None = None,
 ) -> Draws:
-    """Each draw, and each of the `tune` that are dropped first, is `sweeps` sweeps; by default enough to decorrelate."""
-    from bayesinv.sampling.structured.truncated import Truncated
+    """Draws that are `sweeps` apart; by default far enough to be nearly independent. The first `tune` are dropped.
 
-    sweeps = None if sweeps is None else as_count(sweeps, "sweeps")
+    `moves` is `"block"` to move all of `x` at once, or `"cells"` for one cell at a time, which suits large images.
+    """
+    from bayesinv.sampling.structured.choose import kernel
+
+    settings = {"sweeps": None if sweeps is None else as_count(sweeps, "sweeps")}
+    if one_of(moves, "moves", ("auto", "block", "cells")) == "cells" and unwrapped(problem.prior).penalty is None:
+        raise InputError('moves="cells" needs a prior with a penalty matrix, such as Smooth. Use moves="block".')
     with limit_cores(1):
-        kernel = Truncated(problem, sweeps)
-    found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings={"sweeps": sweeps})
-    details = {**found.details, "moves": kernel.moves}
-    return replace(found, tolerance=kernel.scales.tolerance(found.values), details=details)
+        chosen = kernel(problem, moves, settings["sweeps"])
+    found = run_chains(problem, request, chosen, tune=tune, checkpoint=checkpoint, settings=settings | {"moves": moves})
+    details = {**found.details, "moves": chosen.moves}
+    return replace(found, tolerance=chosen.scales.tolerance(found.values), details=details)

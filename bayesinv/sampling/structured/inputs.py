@@ -3,19 +3,28 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from bayesinv.arrays import Array
-from bayesinv.factor.dense import Whitened
+from bayesinv.arrays import EPS, Array
+from bayesinv.factor.dense import Whitened, check_proper
 from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.whitener import Deflated, Whitener
-from bayesinv.operators.base import Operator
+from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.combine import Measured
+from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.gaussian import Penalty
+from bayesinv.priors.smooth import Smooth
+from bayesinv.priors.sparse import Laplace, SparsePrior
 from bayesinv.problem import Problem
 from bayesinv.readings import Readings
 from bayesinv.scales import Hyperprior
+
+DENSE = 1600
+"""Cells up to which dense matrices are affordable in every sweep."""
 
 _KNOTS = 2**14
 _REACH = 150.0  # of a table, in the logarithm of the scale: beyond it, fourth powers overflow
@@ -41,6 +50,33 @@ class DataSet:
         target, rest = whitened.reduce(self.data - self.operator.apply(origin))
         return np.block([[whitened.matrix, target[:, None]], [np.zeros(len(origin)), np.sqrt(rest)]])
 
+    def images(self, x: Array) -> Array:
+        """The whitened readings of `x`, along the last axis."""
+        return self.whitener.apply(self.operator.apply(x))
+
+    def _columns(self, cells: Array) -> Any:
+        """These columns of the whitened operator, as sparse rows, without the entries that rounding could have made."""
+        units = np.zeros((len(cells), self.operator.shape[1]))
+        units[np.arange(len(cells)), cells] = 1
+        rows = self.operator.apply(units)
+        rows = np.where(np.abs(rows) > 4 * EPS * np.abs(rows).max(axis=1, keepdims=True), rows, 0.0)
+        return sparse.csr_array(self.whitener.apply(rows))
+
+    def entries(self) -> float:
+        """Roughly how many entries `sparse` would give."""
+        n = self.operator.shape[1]
+        return float(n * self._columns(np.linspace(0, n - 1, 7).astype(int)).nnz / 7)
+
+    def sparse(self, origin: Array) -> tuple[Any, Array]:
+        """The sparse `J` and the `r` with `‖J (x - origin) - r‖` the whitened misfit."""
+        operator, weights, n = self.operator, self.whitener.diagonal, len(origin)
+        if isinstance(operator, Matrix) and sparse.issparse(operator.matrix) and weights is not None:
+            matrix = sparse.diags_array(weights) @ operator.matrix
+        else:
+            blocks = np.array_split(np.arange(n), min(1 + n * max(operator.shape) // 2**20, n))
+            matrix = sparse.vstack([self._columns(cells) for cells in blocks]).T
+        return matrix, self.whitener.apply(self.data - operator.apply(origin))
+
 
 def data_sets(problem: Problem) -> list[DataSet]:
     """One for each noise level, with its own extra terms integrated out."""
@@ -57,14 +93,47 @@ def data_sets(problem: Problem) -> list[DataSet]:
     return sets
 
 
+def unwrapped(prior: Prior) -> GaussianPrior | SparsePrior:
+    """The prior without its bounds."""
+    base = prior.base if isinstance(prior, Bounded) else prior
+    assert isinstance(base, GaussianPrior | SparsePrior)
+    return base
+
+
+def flat_directions(prior: GaussianPrior | SparsePrior) -> Array:
+    """Orthonormal columns that span the prior's null space, found without a dense factorization where that can be."""
+    if isinstance(prior, Penalty) and prior.given is None:
+        return Laplace(prior.operator).bind(prior.grid).null
+    return np.linalg.qr(prior.null)[0] if isinstance(prior, Smooth | SparsePrior) else prior.root().null
+
+
+def check_seen(sets: list[DataSet], null: Array, accuracy: float = EPS) -> None:
+    """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
+    if null.size:
+        signs = (
+            np.random.default_rng(0).choice([-1.0, 1.0], (4, len(null))) / 2
+        )  # their images have the operator's norm
+        seen = [part.images(null.T).T / (np.linalg.norm(part.images(signs)) or 1.0) for part in sets]
+        check_proper(np.vstack(seen), 1.0, accuracy)
+
+
+def walls(directions: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """`lower ≤ directions @ u ≤ upper` as `normals @ u + distances ≥ 0`, with normals of unit length."""
+    normals, distances = np.vstack([directions, -directions]), np.r_[-lower, upper]
+    norms = np.linalg.norm(normals, axis=1)
+    real = np.isfinite(distances) & (norms > 0)
+    return np.ascontiguousarray(normals[real] / norms[real, None]), distances[real] / norms[real]
+
+
 class Scales:
-    """The logarithms of the noise levels and, last, of `prior_std`.
+    """The logarithms of the noise levels and, last, of `prior_std`; and the `counts` of numbers that each scales.
 
     A hyperprior may be any SciPy or PyMC distribution, which compiled code cannot call. Its log density is therefore
     interpolated between `knots`, and `tolerance` measures the error. A bounded prior's normalizing constant is in it.
     """
 
-    def __init__(self, problem: Problem, sets: list[DataSet]) -> None:
+    def __init__(self, problem: Problem, sets: list[DataSet], rank: int) -> None:
+        self.counts = np.array([*(part.count for part in sets), rank], dtype=float)
         self.problem, self.names = problem, [*(part.name for part in sets), "prior_std"]
         unknowns = problem.unknowns
         self.free = np.array([name in unknowns for name in self.names])
@@ -85,6 +154,9 @@ class Scales:
     @cached_property
     def unknown(self) -> list[int]:
         return np.flatnonzero(self.free).tolist()  # type: ignore[no-any-return]
+
+    def table(self, index: int) -> tuple[Array, Array]:
+        return self.knots[index], self.densities[index]
 
     def peak(self, index: int, count: float, square: float) -> float:
         """Roughly the best log scale for `count` Gaussian numbers whose squares sum to `square`."""

@@ -1,4 +1,7 @@
-"""The compiled inner loops. They share one file because Numba's cache does not notice a change in another."""
+"""Compiled moves of scales and of a truncated Gaussian.
+
+They call one another, so they share a file: Numba's cache does not notice a change in another.
+"""
 
 import math
 from collections.abc import Callable
@@ -90,6 +93,20 @@ def rescale(
 def gaussian_scale(count: float, square: float, log: float, knots: Array, densities: Array, rng: Generator) -> float:
     """A change of the log scale of `count` Gaussian numbers whose squares, at the present scale, sum to `square`."""
     return rescale((-count, -square, -square / 2, 0.0, 0.0), -math.inf, math.inf, log, knots, densities, rng)
+
+
+@compiled
+def local_scale(widths: Array, rank: float, log: float, knots: Array, densities: Array, rng: Generator) -> float:
+    """A change of the horseshoe's log scale by Metropolis steps, with `std · λ` held. `widths` holds the `λ²`."""
+    change, before = 0.0, -math.inf
+    for attempt in range(4):
+        t = change + (attempt > 0) * 3.5 * rng.standard_normal() / math.sqrt(len(widths))
+        after, shrink = hyperprior(knots, densities, log + t) - rank * t, math.exp(-2 * t)
+        for width in widths:
+            after -= math.log1p(width * shrink)
+        if after > before - rng.standard_exponential():
+            change, before = t, after
+    return change
 
 
 @compiled

@@ -13,7 +13,7 @@ from scipy import linalg
 from bayesinv.arrays import EPS, Array
 from bayesinv.errors import InputError
 from bayesinv.linalg import convex
-from bayesinv.sampling.structured.inputs import Scales
+from bayesinv.sampling.structured.inputs import Scales, walls
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _ROUNDS = 150
@@ -34,7 +34,7 @@ class Sites:
     root: Array
 
 
-def fit(terms: list[Array], counts: Array, scales: Scales, basis: Array, lower: Array, upper: Array) -> Sites:
+def fit(terms: list[Array], scales: Scales, basis: Array, lower: Array, upper: Array) -> Sites:
     """For the density `Π exp(-‖J z - r‖² / 2σ²) / σ^count` on `lower ≤ basis @ z ≤ upper`. Each term is `[J r]`."""
     (n, k), logs = basis.shape, scales.start.copy()
     held = ~basis.any(axis=1)
@@ -61,7 +61,7 @@ def fit(terms: list[Array], counts: Array, scales: Scales, basis: Array, lower: 
         wanted_pull = wanted * (middle + std * shift) + shift / std
         precision, pull = precision + _DAMPING * (wanted - precision), pull + _DAMPING * (wanted_pull - pull)
         for i in scales.unknown:  # MacKay's update, which discounts the directions that the term itself sets
-            count = counts[i] - ((terms[i][:, :k] @ root * np.exp(-logs[i])) ** 2).sum()
+            count = scales.counts[i] - ((terms[i][:, :k] @ root * np.exp(-logs[i])) ** 2).sum()
             square = ((terms[i][:, :k] @ center - terms[i][:, k]) ** 2).sum()
             logs[i] += _DAMPING * np.clip(scales.peak(i, max(count, 0.0), square) - logs[i], -4, 4)
         settled = np.abs(np.r_[logs - used[1], before / variance - 1]).max(initial=0) < 0.02
@@ -85,14 +85,6 @@ def _moments(a: Array, b: Array) -> tuple[Array, Array]:
     weights /= weights.sum(axis=1, keepdims=True)
     mean = (weights * t).sum(axis=1)
     return peak + mean, np.maximum((weights * (t - mean[:, None]) ** 2).sum(axis=1), EPS**2)
-
-
-def walls(directions: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """`lower ≤ directions @ u ≤ upper` as `normals @ u + distances ≥ 0`, with normals of unit length."""
-    normals, distances = np.vstack([directions, -directions]), np.r_[-lower, upper]
-    norms = np.linalg.norm(normals, axis=1)
-    real = np.isfinite(distances) & (norms > 0)
-    return np.ascontiguousarray(normals[real] / norms[real, None]), distances[real] / norms[real]
 
 
 def _inside(directions: Array, lower: Array, upper: Array) -> Array:

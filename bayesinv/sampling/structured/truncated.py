@@ -3,13 +3,12 @@
 import numpy as np
 
 from bayesinv.arrays import Array
-from bayesinv.factor.dense import check_proper
 from bayesinv.linalg.roots import svd
 from bayesinv.priors.bounded import Bounded
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import State
 from bayesinv.sampling.structured import moves, sites
-from bayesinv.sampling.structured.inputs import Scales, data_sets
+from bayesinv.sampling.structured.inputs import Scales, check_seen, data_sets, walls
 from bayesinv.sampling.structured.sweeps import Sweeper
 
 _SHARES = (0.0, 0.5, 0.9, 0.99)
@@ -30,17 +29,15 @@ class Truncated(Sweeper):
     def __init__(self, problem: Problem, sweeps: int | None) -> None:
         prior, sets = problem.prior, data_sets(problem)
         assert isinstance(prior, Bounded)
-        super().__init__(Scales(problem, sets), sweeps)
-        mean, root = prior.base.center, prior.root  # type: ignore[union-attr]
+        mean, root = prior.base.center, prior.root
         basis, rank = np.hstack([root.matrix, root.null]), root.matrix.shape[1]
+        super().__init__(Scales(problem, sets, rank), sweeps)
+        check_seen(sets, root.null, root.accuracy)
         reduced = [part.reduced(mean) for part in sets]
-        if root.null.size:
-            check_seen([term[:, :-1] for term in reduced], root.null, root.accuracy)
         terms = [np.column_stack([term[:, :-1] @ basis, term[:, -1]]) for term in reduced]
         terms.append(np.eye(rank, basis.shape[1] + 1))
-        counts = np.array([*(part.count for part in sets), rank], dtype=float)
         lower, upper = (bound - mean for bound in prior.bounds)
-        found = sites.fit(terms, counts, self.scales, basis, lower, upper)
+        found = sites.fit(terms, self.scales, basis, lower, upper)
 
         whitening = found.root @ svd(found.root[:rank], full=True)[2].T
         self.origin, self.modes, self.reference = mean + basis @ found.center, basis @ whitening, found.logs
@@ -50,10 +47,10 @@ class Truncated(Sweeper):
             np.array([matrix.T @ matrix for matrix, _ in parts]),
             np.array([matrix.T @ residual for matrix, residual in parts]),
             np.array([residual @ residual for _, residual in parts]),
-            counts,
+            self.scales.counts,
             found.precision @ self.modes**2,
             found.logs,
-            *sites.walls(self.modes, lower - basis @ found.center, upper - basis @ found.center),
+            *walls(self.modes, lower - basis @ found.center, upper - basis @ found.center),
         )
         self.stretches = self._stretches(parts)
 
@@ -67,7 +64,7 @@ class Truncated(Sweeper):
             for least in _SHARES[::-1] if index == len(parts) - 1 else _SHARES[1:2]:
                 mask = shares > least + 1e-24
                 # A stretch repays its cost if it frees the scale from a good part of the numbers that pin it.
-                if mask.sum() > size + 0.1 * self.model[3][index]:
+                if mask.sum() > size + 0.1 * self.scales.counts[index]:
                     anchor, size = np.zeros(k), mask.sum()
                     anchor[mask] = np.linalg.lstsq(matrix[:, mask], residual)[0]
                     owners.append(index)
@@ -89,8 +86,3 @@ class Truncated(Sweeper):
         )
         stats = {"acceptance_rate": out[:, -2], "bounces": out[:, -1], "step_size": np.full(count, state["step"])}
         return self.origin + out[:, :k] @ self.modes.T, out[:, k:-2], stats
-
-
-def check_seen(matrices: list[Array], null: Array, accuracy: float) -> None:
-    """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
-    check_proper(np.vstack([matrix @ null / (np.linalg.norm(matrix) or 1.0) for matrix in matrices]), 1.0, accuracy)

@@ -1,0 +1,79 @@
+"""Moves for the Gaussians of `systems` that are cut off at bounds, or too large to factor."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from bayesinv.arrays import Array
+from bayesinv.sampling.chains import State
+from bayesinv.sampling.structured import moves, pointwise, sites
+from bayesinv.sampling.structured.inputs import Scales, walls
+from bayesinv.sampling.structured.systems import Stepped, Term, by_rows, cholesky
+
+
+class Cells(Stepped):
+    """Overrelaxed Gibbs moves of one cell at a time. A sweep costs two products with the sparse operator."""
+
+    name = "cells"
+
+    def __init__(self, terms: list[Term], penalty: Any, lower: Array, upper: Array, basis: Any = None) -> None:
+        super().__init__(terms, penalty.shape[0], basis=basis, penalty=sparse.csr_array(penalty))
+        self.lower, self.upper, self.origin = lower, upper, np.clip(0.0, lower, upper)
+        data = sparse.block_diag([term.matrix for term in terms], format="csc")
+        self.columns = (*_compressed(data), data.power(2).sum(axis=0)), _compressed(sparse.csc_array(penalty))
+        self.cuts = np.cumsum([0, *(len(term.target) for term in terms[:-1])])
+
+    def begin(self) -> State:
+        v = super().begin()["v"]
+        return {"v": v, "residuals": np.concatenate([term.matrix @ v - term.target for term in self.terms])}
+
+    def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
+        v, residuals = state["v"], state["residuals"]
+        pointwise.cell_sweep(
+            v, residuals, self.coefficients(v), *self.columns, weights, precisions, self.lower, self.upper, rng
+        )
+        return np.add.reduceat(residuals**2, self.cuts)
+
+
+def _compressed(matrix: Any) -> tuple[Array, ...]:
+    # Unsigned indices spare the compiled loop its test for negative ones.
+    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
+
+
+class Bouncing(Stepped):
+    """Hamiltonian moves for independent coefficients, in coordinates that make the Gaussian and its `sites` round."""
+
+    name = "bounces"
+
+    def __init__(self, terms: list[Term], basis: Array, lower: Array, upper: Array, scales: Scales) -> None:
+        super().__init__(terms, int(scales.counts[-1]), basis=basis)
+        self.lower, self.upper, k = lower, upper, self.size
+        stacks = [np.block([[t.matrix, t.target[:, None]], [np.zeros(k), np.sqrt(t.rest)]]) for t in terms]
+        found = sites.fit([*stacks, np.eye(self.count, k + 1)], scales, basis, lower, upper)
+        self.origin, self.sites = found.center, np.sqrt(found.precision)[:, None] * basis
+        self.grams = np.array([(rows.T @ rows).ravel() for rows in [*(term.matrix for term in terms), self.sites]])
+
+    def begin(self) -> State:
+        return super().begin() | {"step": 0.5 * self.size**-0.25}
+
+    def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
+        v, k, weighted = state["v"], self.size, list(zip(weights, self.terms, strict=True))
+        gram = np.append(weights, 1.0) @ self.grams
+        gram[: self.count * (k + 1) : k + 1] += precisions
+        lower = cholesky(gram.reshape(k, k))
+        if lower is None:
+            prior = np.sqrt(precisions)[:, None] * np.eye(self.count, k)
+            lower = by_rows(prior, self.sites, *(np.sqrt(weight) * term.matrix for weight, term in weighted))
+        root = np.triu(lapack.dtrtri(lower, lower=1)[0].T)
+        force = sum(weight * (term.target - term.matrix @ v) @ term.matrix for weight, term in weighted)
+        force[: self.count] -= precisions * v[: self.count]
+        offset, narrow, u = self.basis @ v, self.sites @ root, np.zeros(k)
+        normals, distances = walls(self.basis @ root, self.lower - offset, self.upper - offset)
+        hessian, kicks = np.eye(k) - narrow.T @ narrow, np.zeros((len(distances), len(distances)))
+        chance, _ = moves.glide(u, hessian, force @ root, normals, distances, np.ones(k), kicks, state["step"], rng)
+        if adapt:
+            state["step"] = moves.tuned(state["step"], chance)
+        v += root @ u
+        return self.misfits(v)

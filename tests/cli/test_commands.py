@@ -29,6 +29,17 @@ def build(path=None, gain=1.0, name="y", flip=False):
     noise, prior = bi.noise.Gaussian(std=0.01), bi.priors.Gaussian(std=10)
     return bi.Problem(np.eye(2) * (1 / gain), y, noise=noise, prior=prior, derived={"=total": np.sum})
 """
+DECAY = """
+import numpy as np
+import bayesinv as bi
+
+SAMPLING = {"method": "laplace"}
+
+def build(path=None):
+    t, prior = np.arange(8.0), bi.priors.Parameters("size", "rate")
+    forward = bi.operators.Nonlinear(lambda x: x[0] * np.exp(-x[1] * t), prior.default_grid())
+    return bi.Problem(forward, 3 * np.exp(-t / 2), noise=bi.noise.Gaussian(std=0.01), prior=prior)
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -103,6 +114,15 @@ def test_a_few_unknowns_from_one_matlab_file(capsys):
     assert main(["solve", "both.mat:A", "both.mat:b", "--noise-std", "0.2", *KNOWN]) == 0
     assert_complete("results", capsys.readouterr())
     assert_is_the_posterior("results", 0.2)
+
+
+def test_a_nonlinear_model_with_named_parameters(no_pictures, capsys):
+    Path("decay.py").write_text(DECAY)
+    assert main(["run", "decay.py"]) == 0
+    assert_complete("results", capsys.readouterr(), picture=b"")
+    summary = pd.read_csv("results/summary.csv", index_col="quantity")
+    assert (abs(summary["mean"] - pd.Series({"size": 3, "rate": 0.5})) < 0.5 * summary["std"]).all()
+    assert pd.read_csv("results/estimate.csv")["parameter"].tolist() == ["size", "rate"]
 
 
 def test_columns_error_bars_and_missing_readings(no_pictures):

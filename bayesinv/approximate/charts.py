@@ -5,18 +5,21 @@ lie along the last axis. A scale in `values` is a number, or a column with a row
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesinv import memory
 from bayesinv.arrays import Array, as_array
-from bayesinv.errors import InputError
 from bayesinv.grid import on_grid
 from bayesinv.linalg.differences import derivatives
 from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.gaussian import Penalty
 from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.parameters import Parameters
+from bayesinv.priors.sparse import SparsePrior
 from bayesinv.scales import LOG_2PI, Values, into_interval
 
 
@@ -113,6 +116,44 @@ class Logarithm(Field):
         return v
 
 
+class Guided(Field):
+    """For bounded and sparse priors: the coordinates of the uncut Gaussian, or of the one with the same penalty.
+
+    That Gaussian only guides the search and shapes the proposals. `log_prior` is the prior's own.
+    """
+
+    def __init__(self, prior: Bounded | SparsePrior) -> None:
+        base = prior.base if isinstance(prior, Bounded) else prior
+        self.is_sparse = isinstance(base, SparsePrior)
+        super().__init__(
+            prior, Penalty(base.penalty, mean=base.mean).bind(prior.grid) if isinstance(base, SparsePrior) else base
+        )
+        self.walls = prior.bounds if isinstance(prior, Bounded) else None
+
+    def log_prior(self, z: Array, v: Array, values: Values) -> Array:
+        std = np.asarray(values["prior_std"])[..., 0] if np.ndim(values["prior_std"]) else values["prior_std"]
+        if self.is_sparse:
+            base = self.prior.base if self.walls else self.prior
+            density = base.log_shape(base.sizes(v) / values["prior_std"]).sum(axis=-1)
+        else:
+            density = super().log_prior(z, v, values)
+        if self.walls is not None:
+            inside = ((self.walls[0] <= v) & (v <= self.walls[1])).all(axis=-1)
+            density = np.where(inside, density - (0.0 if self.has_fixed_mass else self.prior.log_mass(std)), -np.inf)
+        return np.where(density < np.inf, density, -np.inf)  # the horseshoe's pole has no mass, and would trap a chain
+
+    @cached_property
+    def has_fixed_mass(self) -> bool:
+        return isinstance(self.prior.scales["prior_std"], float) or bool(self.prior.is_cone)
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        std = values["prior_std"]
+        if np.ndim(std) and (self.walls is None or self.has_fixed_mass):  # z is then alike at every scale
+            std = 1.0
+        scaled = (self.prior.draw({"prior_std": std}, count, rng) - self.offset) / std
+        return np.asarray(np.linalg.lstsq(self.basis(None), scaled.T)[0].T)
+
+
 class Named(Chart):
     """For `Parameters`: each free coordinate, less its median, over its spread. A flat parameter is its own."""
 
@@ -178,17 +219,19 @@ class Named(Chart):
         return np.asarray(self.prior.as_vector(start))
 
 
-def why_no_chart(prior: Prior) -> str | None:
-    """Why the prior has no chart, or None."""
-    return None if isinstance(prior, GaussianPrior | LogNormal | Parameters) else "the prior has no density"
-
-
 def chart_of(prior: Prior) -> Chart:
-    """The chart of a bound prior, if it has a density."""
+    """The chart of a bound prior."""
     if isinstance(prior, GaussianPrior):
         return Field(prior, prior)
     if isinstance(prior, LogNormal):
         return Logarithm(prior, prior.base)
     if isinstance(prior, Parameters):
         return Named(prior)
-    raise InputError(f"{prior!r} has no density.")
+    assert isinstance(prior, Bounded | SparsePrior)
+    return Guided(prior)
+
+
+def why_no_chart(prior: Prior) -> str | None:
+    """Why the prior has no chart, or None."""
+    known = isinstance(prior, GaussianPrior | LogNormal | Parameters | Bounded | SparsePrior)
+    return None if known else f"it does not know the density of {prior!r}"

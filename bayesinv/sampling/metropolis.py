@@ -26,20 +26,15 @@ from bayesinv.sampling.moves import Move
 
 Proposal: TypeAlias = Callable[[Array, np.random.Generator], tuple[Any, float]]
 
-_DECAY = 0.7  # the tuned number of steps aims at a correlation of exp(-0.7) between draws
-_SCALE_STEPS = 2
-
 
 @dataclass(frozen=True, eq=False)
 class Metropolis(Kernel):
-    """With no `fit` the coordinates are the prior's. `steps` moves of `x` make a draw; None tunes that, up to `most`."""
+    """With no `fit`, the coordinates are the prior's, and chains start at `origin` or at draws of the prior."""
 
     target: Target
     fit: Laplace | None
     move: Move
     tune: int
-    steps: int | None
-    most: int
     origin: Array | None = None
     proposal: Proposal | None = None
     surrogate: Surrogate | None = None
@@ -51,7 +46,7 @@ class Metropolis(Kernel):
 
     @cached_property
     def scale_move(self) -> Move:
-        return Move("t", "student", len(self.anchor.t))
+        return Move("t", "student", len(self.anchor.t), repeats=(1, 8))
 
     @cached_property
     def held_moves(self) -> dict[int, Move]:
@@ -70,7 +65,7 @@ class Metropolis(Kernel):
             with np.errstate(all="ignore"):
                 nearer = (given.evaluate(point.z + 0.7**k * away) for k in range(40))
                 point = next((p for p in nearer if p.log_density > point.log_density - size - 10), point)
-        state: State = {"t": given.t, "pace": 0.0, "paced": 0, "subchain": 2.0}
+        state: State = {"t": given.t, "subchain": 2.0}
         for move in [self.move, *([self.scale_move] if len(given.t) else []), *self.held_moves.values()]:
             move.start(state, self.tune)
         if self.fit is not None and len(given.t):
@@ -140,8 +135,7 @@ class _Walker:
 
     def sweep(self) -> None:
         kernel, state = self.kernel, self.state
-        tuned = min(max(math.ceil(_DECAY / state["pace"]), 2), kernel.most) if state["pace"] > 1e-9 else kernel.most
-        steps = kernel.steps or (tuned if state["paced"] or not self.tuning else 2)
+        steps = state["x_repeats"]
         self.counts["n_steps"] += steps
         self.walls = self._walls()
         if kernel.surrogate is None:
@@ -151,7 +145,7 @@ class _Walker:
         if len(self.given.t):
             if kernel.proposal is not None:
                 self.u = self._coordinates()
-            for factor in kernel.scale_move.factors(_SCALE_STEPS, self.rng):
+            for factor in kernel.scale_move.factors(state["t_repeats"], self.rng):
                 self._move_scales(factor)
             if any([self._move_scale_alone(i, move) for i, move in kernel.held_moves.items()]):  # noqa: C419
                 self.frame = self._frame(self.given)
@@ -160,9 +154,11 @@ class _Walker:
 
     def learn(self, index: int) -> None:
         kernel, state = self.kernel, self.state
-        self.u = kernel.move.learn(state, self.u, index, kernel.tune)
+        self.u = kernel.move.learn(state, self.u, index)
+        kernel.move.review(state, self.point.v, index)
         if len(self.given.t):
-            kernel.scale_move.learn(state, kernel.scale_move.inward(state, self.given.t), index, kernel.tune)
+            kernel.scale_move.learn(state, kernel.scale_move.inward(state, self.given.t), index)
+            kernel.scale_move.review(state, self.given.t, index)
 
     def _move_x(self, steps: int, evaluate: Callable[[Array], Point]) -> None:
         kernel, state, move = self.kernel, self.state, self.kernel.move
@@ -174,10 +170,6 @@ class _Walker:
                 u, (point, log_hastings) = self.u, self._ask_user(kernel.proposal, evaluate)
             accepted, chance = self._accepts(point.log_density - self.point.log_density + log_hastings, move)
             self.chances.append(chance)
-            if self.tuning:  # the mean squared jump over twice the variance is how fast the correlation falls
-                state["paced"] += 1
-                jump = min(float((u - self.u) @ (u - self.u)) / (2 * move.size), 2.0)
-                state["pace"] += (chance * jump - state["pace"]) / min(state["paced"], 500)
             if accepted:
                 self.u, self.point = u, point
 
@@ -206,7 +198,7 @@ class _Walker:
             return surrogate.evaluate(given, z, lambda z: self._evaluate(given, z))
 
         length = min(round(state["subchain"]), steps)
-        for _ in range(math.ceil(1.5 * steps / length)):
+        for _ in range(math.ceil(steps / length)):
             if self.rng.random() < 0.05:  # the cheap model alone might never propose some of the posterior
                 self._move_x(1, lambda z: self._evaluate(given, z))
                 continue
@@ -222,7 +214,7 @@ class _Walker:
             )
             self.u, self.point = (self.u, point) if accepted else (u, true)
             if self.tuning:
-                state["subchain"] = min(max(state["subchain"] * math.exp(0.1 * (chance - 0.6)), 1.0), 1.5 * steps)
+                state["subchain"] = min(max(state["subchain"] * math.exp(0.1 * (chance - 0.6)), 1.0), steps)
 
     def _walls(self) -> tuple[Array, Array] | None:
         """The prior's bounds, as unit normals and offsets in `u`."""

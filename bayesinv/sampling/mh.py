@@ -80,9 +80,10 @@ def run_metropolis(
             raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
     # pCN's reference is exact for the prior, and for a linear model between walls: learning could only spoil it.
     learns = kind == "walk" or (informed and target.chart.walls is None and angle is None)
-    move = Move("x", kind, target.size, learns and proposal is None and target.size <= _LEARNS, angle)
-    most = 2 * target.size + 20 if kind == "walk" else 50
-    kernel = Metropolis(target, fit, move, tune, steps or (1 if proposal else None), most, origin, proposal, surrogate)
+    usual = (1, 1) if proposal else (target.size + 2, 4 * target.size + 20) if kind == "walk" else (2, 100)
+    repeats = (steps, steps) if steps else usual
+    move = Move("x", kind, target.size, learns and proposal is None and target.size <= _LEARNS, angle, repeats)
+    kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
     settings = {"kernel": kind, "steps": steps, "informed": bool(informed), "start": origin, "beta's angle": angle}
     settings |= {"proposal": proposal, "cheap": None if surrogate is None else surrogate.problem.forward}
     found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings=settings)

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.special import gammainc
 
+from bayesinv.adapters.arviz import ess_and_rhat
 from bayesinv.arrays import Array
 from bayesinv.sampling.chains import State
 
 _NU = 5.0  # the degrees of freedom of the heavy-tailed reference
 _WINDOWS = (0.0, 0.1, 0.2, 0.4, 0.8)  # the shares of the warm-up after which the coordinates are fitted anew
+_REVIEWS = (0.0, 0.1, 0.2, 0.4, 1.0)  # and those after which the number of steps in a draw is set anew
+_SLOWEST = 7.0  # the autocorrelation time, in draws, that the slowest of the watched numbers should have
+_WATCHED = 12
 _MOST_BOUNCES = 5000  # a longer path is rejected, as its reverse would be, so the target is kept
 
 
@@ -20,6 +25,7 @@ class Move:
 
     `"walk"` is `u + s ξ`. `"pcn"` is `u cos s + ξ sin s`, which keeps a standard normal as it is, and `"student"`
     scales that `ξ` so as to keep a Student's t. The step `s` is tuned, and varied at random, unless it is `fixed`.
+    So is the number of steps in a draw, between the two `repeats`.
     """
 
     name: str
@@ -27,13 +33,16 @@ class Move:
     size: int
     learns: bool = True
     fixed: float | None = None
+    repeats: tuple[int, int] = (1, 1)
 
     def start(self, state: State, tune: int) -> None:
         own = {"step": self.fixed or (2.4 / math.sqrt(self.size) if self.kind == "walk" else 1.0), "tuned": 0}
+        own["repeats"] = self.repeats[0]
+        if self.repeats[0] < self.repeats[1]:
+            state[f"{self.name}_watched"] = np.zeros((tune, _WATCHED))
         if self.learns:
-            longest = int(np.diff(_window_ends(tune)).max())
             state |= {f"{self.name}_shift": np.zeros(self.size), f"{self.name}_root": np.eye(self.size)}
-            state[f"{self.name}_history"] = np.zeros((longest, self.size))
+            state[f"{self.name}_history"] = np.zeros((tune, self.size))
         state |= {f"{self.name}_{key}": value for key, value in own.items()}
 
     def outward(self, state: State, u: Array) -> Array:
@@ -72,24 +81,35 @@ class Move:
             step = state[f"{self.name}_step"] * math.exp((chance - aim) * (state[f"{self.name}_tuned"] / 4 + 1) ** -0.6)
             state[f"{self.name}_step"] = min(step, 1e3 if self.kind == "walk" else 3.0)
 
-    def learn(self, state: State, u: Array, index: int, tune: int) -> Array:
+    def learn(self, state: State, u: Array, index: int) -> Array:
         """Note the `index`-th warm-up draw. At the end of a window, refit the coordinates. Returns `u` in them."""
-        ends = _window_ends(tune)
-        if not self.learns or index >= ends[-1]:
+        if not self.learns or (window := _note(state[f"{self.name}_history"], u, index, _WINDOWS)) is None:
             return u
-        window, history = int(np.searchsorted(ends, index, side="right")), state[f"{self.name}_history"]
-        count = index + 1 - ends[window - 1]
-        history[count - 1] = u
-        if index + 1 < ends[window] or count < 20:
-            return u
-        shift, root = _refit(history[:count])
+        shift, root = _refit(window)
         state[f"{self.name}_shift"] = self.outward(state, shift)
         state[f"{self.name}_root"], state[f"{self.name}_tuned"] = state[f"{self.name}_root"] @ root, 0
         return np.linalg.solve(root, u - shift)
 
+    def review(self, state: State, values: Array, index: int) -> None:
+        """Note some values at the `index`-th warm-up draw. Now and then, set the steps in a draw by their ESS."""
+        if self.repeats[0] == self.repeats[1]:
+            return
+        some = values[np.linspace(0, len(values) - 1, _WATCHED).astype(int)]
+        if (window := _note(state[f"{self.name}_watched"], some, index, _REVIEWS)) is not None:
+            moving = np.unique(window[:, np.ptp(window, axis=0) > 0], axis=1)
+            slowest = len(window) / ess_and_rhat(moving[None])[0].min() if moving.size else len(window)
+            wanted = math.ceil(state[f"{self.name}_repeats"] * max(slowest / _SLOWEST, 0.5))
+            state[f"{self.name}_repeats"] = int(np.clip(wanted, *self.repeats))
 
-def _window_ends(tune: int) -> Array:
-    return (np.array(_WINDOWS) * tune).astype(int)
+
+def _note(history: Array, row: Array, index: int, shares: tuple[float, ...]) -> Array | None:
+    """Enter a row. If it ends a window that is long enough to learn from, return that window."""
+    history[index] = row
+    ends = [int(share * len(history)) for share in shares]
+    if index + 1 not in ends:
+        return None
+    window = history[ends[ends.index(index + 1) - 1] : index + 1]
+    return window if len(window) >= 20 else None
 
 
 def _refit(draws: Array) -> tuple[Array, Array]:
@@ -104,10 +124,12 @@ def _refit(draws: Array) -> tuple[Array, Array]:
     correlation = np.clip(1 - (np.diff(along, axis=0) ** 2).mean(axis=0) / (2 * variances), 0, 1 - 1e-9)
     effective = len(second) * (1 - correlation) / (1 + correlation)
     mixed = (effective >= 8) & (variances > 1e-20)  # else a small variance shows only that the chain was slow
-    clear = np.abs(np.log(variances)) * np.sqrt(effective / 2) > 0.5 + math.sqrt(2 * math.log(len(axes)))
+    tail = gammainc(effective / 2, effective * variances / 2)  # of χ², if the variance were 1
+    clear = np.minimum(tail, 1 - tail) < 0.1 / len(axes) ** 2
     stretch = np.where(clear & (mixed | (variances > 1)), np.sqrt(variances), 1.0)
     a, b = (np.where(mixed, half.mean(axis=0) @ axes, 0.0) for half in (first, second))
-    trust = np.clip(4 * (a @ b) / ((a + b) @ (a + b) or 1.0), 0, 1)
+    chance = 2 * np.linalg.norm((variances / effective)[mixed])  # what a @ b could reach if the mean were 0
+    trust = np.clip(4 * (a @ b - chance) / ((a + b) @ (a + b) or 1.0), 0, 1)
     return axes @ (trust * (a + b) / 2), axes * stretch @ axes.T
 
 

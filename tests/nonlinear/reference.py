@@ -75,6 +75,16 @@ def references():
         scales = _normal(noise_level, np.log(0.3), 0.5) + _normal(prior_level, np.log(0.5), 0.4)
         return likelihood + belief(a, b, np.exp(prior_level)) + scales
 
+    def bounded(a, b, level):
+        std = np.exp(level)
+        share = (0.5 - stats.norm.cdf(-2 / std)) * (stats.norm.cdf(5 / std) - stats.norm.cdf(0.2 / std))
+        return misfit(a, b) + belief(a, b, std) - np.log(share) + _normal(level, np.log(0.5), 0.4)
+
+    def sparse(a, b, level):
+        scale = np.exp(level) / np.sqrt(2)
+        prior = stats.laplace.logpdf(a, 2, scale) + stats.laplace.logpdf(b, 1, scale)
+        return misfit(a, b) + prior + _normal(level, np.log(0.5), 0.4)
+
     def width(a, b, level):
         predicted = a[..., None] * np.exp(-np.exp(level)[..., None] * T) + b[..., None] * T
         return stats.t.logpdf(Y, 3, predicted, 0.3).sum(axis=-1) + belief(a, b) + _normal(level, 0, 0.5)
@@ -112,6 +122,25 @@ def references():
             hierarchy,
             ((0, 4, 60), (-0.5, 4, 60), (-3, 1, 24), (-2.6, 1.2, 20)),
             ("noise_std", "prior_std"),
+        ),
+        "bounded": Reference(
+            bi.Problem(
+                forward,
+                Y,
+                noise=known,
+                prior=priors.Bounded(
+                    priors.Gaussian(mean=[2, 1], std=stats.lognorm(0.4, scale=0.5)), lower=[0, 1.2], upper=[2, 6]
+                ),
+            ),
+            bounded,
+            ((0, 2, 100), (1.2, 6, 200), (-2.6, 1.2, 20)),
+            ("prior_std",),
+        ),
+        "sparse": Reference(
+            bi.Problem(forward, Y, noise=known, prior=priors.Laplace(mean=[2, 1], std=stats.lognorm(0.4, scale=0.5))),
+            sparse,
+            ((0, 4, 150), (-0.5, 7, 300), (-2.6, 1.2, 20)),
+            ("prior_std",),
         ),
         "baseline": Reference(
             bi.Problem(forward, Y, noise=known, prior=gaussian, extras={"baseline": 1}), flat_baseline, box

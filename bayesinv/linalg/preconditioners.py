@@ -3,41 +3,42 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
 from bayesinv.arrays import EPS, Array
-from bayesinv.linalg.conjugate import SingularError
+from bayesinv.linalg.conjugate import Preconditioner, SingularError
 from bayesinv.linalg.roots import Cholesky, times
-
-_NEIGHBOURS = 24
-
-
-def transform(kind: str, shape: tuple[int, ...], vectors: Array, *, inverse: bool = False) -> Array:
-    """The coefficients of rows in an orthonormal basis on `shape`: `"cosine"`, `"fourier"` or else the cells."""
-    if kind not in ("cosine", "fourier"):
-        return vectors
-    fields, axes = vectors.reshape(-1, *shape), tuple(range(1, len(shape) + 1))
-    if kind == "cosine":
-        return np.asarray((fft.idctn if inverse else fft.dctn)(fields, axes=axes, norm="ortho")).reshape(vectors.shape)
-    waves = fft.fftn(fields, axes=axes, norm="ortho")
-    return np.asarray(waves.real - waves.imag).reshape(vectors.shape)  # Hartley's transform, its own inverse
+from bayesinv.linalg.waves import Waves
 
 
 class Diagonal:
-    """A matrix that has the given `values` in the basis of a `transform`."""
+    """A diagonal matrix."""
 
-    def __init__(self, kind: str, shape: tuple[int, ...], values: Array) -> None:
-        if not values.min() > 0 or (kind != "diagonal" and values.min() < 1e4 * EPS**2 * values.max()):
+    def __init__(self, values: Array) -> None:
+        if not values.min() > 0:
             raise SingularError
-        self.kind, self.shape, self.values, self.log_det = kind, shape, values, float(np.log(values).sum())
+        self.values, self.log_det = values, float(np.log(values).sum())
 
     def solve(self, vectors: Array) -> Array:
-        return transform(self.kind, self.shape, transform(self.kind, self.shape, vectors) / self.values, inverse=True)
+        return vectors / self.values
 
     def root(self, vectors: Array) -> Array:
-        return transform(self.kind, self.shape, vectors * np.sqrt(self.values), inverse=True)
+        return np.asarray(vectors * np.sqrt(self.values))
+
+
+class InWaves:
+    """A preconditioner that acts on the coefficients of `waves`."""
+
+    def __init__(self, waves: Waves, inner: Preconditioner) -> None:
+        self.waves, self.inner, self.log_det = waves, inner, inner.log_det
+
+    def solve(self, vectors: Array) -> Array:
+        return self.waves.synthesize(self.inner.solve(self.waves.analyze(vectors)))
+
+    def root(self, vectors: Array) -> Array:
+        return self.waves.synthesize(self.inner.root(vectors))
 
 
 class Factored:
@@ -84,28 +85,29 @@ def nystrom(product: Callable[[Array], Array], size: int, rank: int, rng: np.ran
 
 
 class Neighbours:
-    """The covariance `SᵀS / count + ridge·I` of `count` rows of samples `S`, by Vecchia's sparse inverse factor.
+    """The covariance `SᵀS / len(S) + diag(ridge)` of the rows of `samples`, by Vecchia's sparse inverse factor.
 
-    The components, which lie at the rows of `places`, are put in random order, and each is regressed on the nearest
-    of those before it. Early ones are far apart, so every scale of distance is covered.
+    The components, which lie at the rows of `places`, are put in random order, and each is regressed on the `count`
+    nearest of those before it. Early ones are far apart, so every scale of distance is covered.
     """
 
-    def __init__(self, samples: Array, ridge: float, places: Array, rng: np.random.Generator) -> None:
-        count, size = samples.shape
-        self.order = rng.permutation(size)
-        near = np.column_stack([_nearest_before(places[self.order]), np.arange(size)])
-        columns = np.vstack([samples.T[self.order], np.zeros(count)]) / np.sqrt(count)  # -1 picks the zeros
-        unit, weights = np.eye(near.shape[1]), np.empty(near.shape)
-        for start in range(0, size, 128):
-            local = columns[near[start : start + 128]]
-            weights[start : start + 128] = np.linalg.solve(local @ local.transpose(0, 2, 1) + ridge * unit, unit[-1])
+    def __init__(self, samples: Array, ridge: Array, places: Array, count: int, rng: np.random.Generator) -> None:
+        size = samples.shape[1]
+        order = rng.permutation(size)
+        near = np.column_stack([_nearest_before(places[order], count), np.arange(size)])
+        sources, used = order[near], near >= 0
+        columns, unit, weights = np.ascontiguousarray(samples.T), np.eye(count + 1), np.empty(near.shape)
+        # Nearby components are taken together, so that their samples stay in the cache.
+        for rows in np.array_split(np.argsort(order), -(-size // 8)):
+            local, real = columns[sources[rows]], used[rows]
+            gram = local @ local.transpose(0, 2, 1) / len(samples) + ridge[sources[rows], None] * unit
+            weights[rows] = np.linalg.solve(np.where(real[:, None] & real[:, :, None], gram, unit), unit[-1])
         if not (weights[:, -1] > 0).all():
             raise np.linalg.LinAlgError("the neighbours' covariance is singular to rounding")
         self.log_det = -float(np.log(weights[:, -1]).sum())
         weights /= np.sqrt(weights[:, -1:])
-        used = near >= 0
         self.lower = sparse.csr_array((weights[used], (np.nonzero(used)[0], near[used])), shape=(size, size))
-        self.back = np.argsort(self.order)
+        self.back = np.argsort(order)
         self.inverse = self.lower[:, self.back]
 
     def solve(self, vectors: Array) -> Array:
@@ -115,13 +117,13 @@ class Neighbours:
         return np.asarray(spsolve_triangular(self.lower, vectors.T)[self.back].T)
 
 
-def _nearest_before(places: Array) -> Array:
+def _nearest_before(places: Array, count: int) -> Array:
     """For each row, the numbers of the nearest rows before it, and -1 where there are too few."""
-    found, start = np.full((len(places), _NEIGHBOURS), -1), 1
+    found, start = np.full((len(places), count), -1), 1
     while start < len(places):
         stop = min(len(places), 2 * start)
-        near = KDTree(places[:stop]).query(places[start:stop], min(stop, 3 * _NEIGHBOURS))[1]
+        near = KDTree(places[:stop]).query(places[start:stop], min(stop, 3 * count))[1]
         near[near >= np.arange(start, stop)[:, None]] = -1
-        near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable"), axis=1)[:, :_NEIGHBOURS]
+        near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable"), axis=1)[:, :count]
         found[start:stop, : near.shape[1]], start = near, stop
     return found

@@ -15,6 +15,7 @@ from bayesinv.parallel import Executor, iter_tasks
 from bayesinv.parallel.cores import limit_threads
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.marginal import Marginal
+from bayesinv.sampling.perturbed.search import Aims
 from bayesinv.sampling.perturbed.solver import shortfall
 from bayesinv.sampling.request import Draws, Request
 from bayesinv.seeds import stream
@@ -48,7 +49,7 @@ def _draw(marginal: Marginal, task: Task) -> Solution:
     streams = (stream(task.seed, purpose, int(task.slots[0])) for purpose in (1, 2))
     with limit_threads(1):
         solver = marginal.solver(task.point)
-        return solver.draws(np.exp(task.u), np.exp(task.u + task.v), marginal.solve_tolerance, *streams)
+        return solver.draws(np.exp(task.u), np.exp(task.u + task.v), marginal.aims.tolerance, *streams)
 
 
 def run(
@@ -61,7 +62,7 @@ def run(
     """
     chains, count, tolerance = request.chains, request.chains * request.draws, as_tolerance(tolerance)
     goal = min(count**-0.5, 0.1) if scale_tolerance is None else as_tolerance(scale_tolerance, "scale_tolerance")
-    marginal = Marginal(problem, request.seed, goal, tolerance, request.executor, request.progress)
+    marginal = Marginal(problem, Aims(request.seed, count, tolerance, goal), request.executor, request.progress)
     plan = Plan(marginal, count, request.seed)
     x, errors, steps = request.allocate(problem.grid.size), np.full(count, np.nan), np.zeros(count, dtype=int)
     try:

@@ -20,8 +20,8 @@ from bayesinv.parallel import Executor, iter_tasks
 from bayesinv.parallel.cores import limit_threads
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.solver import Solver
-from bayesinv.sampling.perturbed.systems import Systems
-from bayesinv.sampling.perturbed.tuning import Recipe, batch_size, probed, signs, tune
+from bayesinv.sampling.perturbed.systems import Systems, batch_size, signs
+from bayesinv.sampling.perturbed.tuning import Recipe, probed, tune
 from bayesinv.scales import LOG_2PI
 from bayesinv.seeds import stream
 
@@ -138,8 +138,10 @@ class Evaluator:
     seed: int
 
     @classmethod
-    def at(cls, space: Space, theta: Array, sigma: float | None, seed: int) -> "Evaluator":
-        recipe = tune(space.systems, space.values(theta), space.lam(theta))
+    def at(
+        cls, space: Space, theta: Array, sigma: float | None, seed: int, solves: float, last: Recipe | None = None
+    ) -> "Evaluator":
+        recipe = tune(space.systems, space.values(theta), space.lam(theta), solves, last)
         sigma = space.sigma or sigma or 0.01 * rms(space.systems(recipe.form, space.values(theta)).data) or 1.0
         return cls(space, recipe, sigma, seed)
 

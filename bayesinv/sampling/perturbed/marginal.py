@@ -18,7 +18,7 @@ from bayesinv.parallel import Executor
 from bayesinv.parallel.cores import limit_threads
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.evidence import Evaluator, Fit, Space
-from bayesinv.sampling.perturbed.search import Search
+from bayesinv.sampling.perturbed.search import Aims, Search
 from bayesinv.sampling.perturbed.solver import Solver
 
 _KEPT = 6  # solvers
@@ -53,17 +53,14 @@ class Component:
 class Marginal(Mixture):
     """A mixture whose components have solvers in place of spectra.
 
-    `goal` is the error allowed in the posterior of the scales, and `error` that reached: the shift of a posterior
-    mean, in posterior stds. `solve_tolerance` is that of each solve, in posterior stds too.
+    `error` bounds the shift of a posterior mean, in posterior stds, that the estimated evidence causes.
     """
 
     heaviest: Any
     peak: Any
 
-    def __init__(
-        self, problem: Problem, seed: int, goal: float, tolerance: float, executor: Executor, progress: bool | None
-    ) -> None:
-        self.seed, self.goal, self.solve_tolerance, self._executor = seed, goal, tolerance, executor
+    def __init__(self, problem: Problem, aims: Aims, executor: Executor, progress: bool | None) -> None:
+        self.aims, self._executor = aims, executor
         self.fit: Fit | None = None
         self.error = 0.0
         self._components: dict[Point, Component] = {}
@@ -75,15 +72,15 @@ class Marginal(Mixture):
     def _integrate(self, progress: bool | None) -> Cubature:
         self.space = Space(self.problem, self.coordinates, self.levels)
         if not self.space.dimension:
-            self.evaluator = Evaluator.at(self.space, np.zeros(0), None, self.seed)
+            self.evaluator = Evaluator.at(self.space, np.zeros(0), None, self.aims.seed, self.aims.draws)
             return super()._integrate(progress)
-        found = Search(self.space, self.seed, self.goal, self._executor, progress).run()
+        found = Search(self.space, self.aims, self._executor, progress).run()
         self.evaluator, self.fit, self.error = (
             found.evaluator,
             found.fit,
             math.hypot(found.fit_error, found.probe_error),
         )
-        if found.fit_error > max(0.1, self.goal):
+        if found.fit_error > max(0.1, self.aims.scale_tolerance):
             warn(
                 f"The posterior of {', '.join(self.problem.unknowns)} is too wide or rough to interpolate well: a mean "
                 f'may be off by {found.fit_error:.1g} stds. Narrow their hyperpriors, or use method="exact".'
@@ -102,7 +99,7 @@ class Marginal(Mixture):
         if (solver := self._solvers.get(point)) is None:
             component, recipe = self.conditional(point), self.evaluator.recipe
             nodes, system = component.scales.nodes, self.space.systems(recipe.form, component.values)
-            goal = self.solve_tolerance * math.sqrt(nodes.weights @ nodes.noise_variance)
+            goal = self.aims.tolerance * math.sqrt(nodes.weights @ nodes.noise_variance)
             solver = Solver(system, recipe, math.exp(-nodes.weights @ nodes.v), goal)
             self._solvers = dict(list(self._solvers.items())[1 - _KEPT :]) | {point: solver}
         return solver

@@ -21,11 +21,14 @@ from bayesinv.parallel import Executor, limit_cores
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.draws import TOLERANCE, as_tolerance, blocks
 from bayesinv.sampling.perturbed.marginal import Marginal
+from bayesinv.sampling.perturbed.search import Aims
 from bayesinv.sampling.perturbed.solver import shortfall
-from bayesinv.sampling.perturbed.tuning import batch_size
+from bayesinv.sampling.perturbed.systems import batch_size
 from bayesinv.seeds import as_seed
 
-_SCALE_TOLERANCE = 0.1  # this shifts the mean and std of x by far less than their other errors
+_SCALES = (
+    0.1  # the tolerance of their posterior, which shifts the mean and std of x by far less than their other errors
+)
 _FEWEST_DRAWS = 8
 _NEGLIGIBLE = 1e-4  # the weight of a component
 _SHARP = 1e-5  # the tolerance of a single estimate, where that costs little more
@@ -68,7 +71,7 @@ class IterativePosterior(Simulated, Posterior):
     _readings: Simulated
 
     def __init__(self, marginal: Marginal, draws: int, executor: Executor, progress: bool | None) -> None:
-        problem, plan = marginal.problem, Plan(marginal, draws, marginal.seed)
+        problem, plan = marginal.problem, Plan(marginal, draws, marginal.aims.seed)
         mean, reached = _mean(marginal)
         sums, count = np.zeros((2, len(mean))), 0
         owners = {int(task.slots[0]): task.point for task in plan.tasks}
@@ -85,7 +88,7 @@ class IterativePosterior(Simulated, Posterior):
             warn(f"The run was interrupted: the std rests on {count} of the {draws} draws.")
         cells, readings = np.split(np.vstack([mean, sums / count]), [problem.grid.size], axis=1)
         self._set(problem=problem, grid=problem.grid, mixture=marginal, draws=count)
-        self._set(flags=shortfall(reached, marginal.solve_tolerance), _readings=Simulated(*readings[:3], count))
+        self._set(flags=shortfall(reached, marginal.aims.tolerance), _readings=Simulated(*readings[:3], count))
         Simulated.__init__(self, *cells.reshape(3, *problem.grid.shape), count)
 
     @property
@@ -116,7 +119,7 @@ class IterativePosterior(Simulated, Posterior):
         x, reached = np.empty((count, self.grid.size)), 0.0
         for slots, found in blocks(self.mixture, Plan(self.mixture, count, as_seed(rng)), None, None):
             x[slots], reached = found.x, max(reached, float(found.errors.max()))
-        shortfall(reached, self.mixture.solve_tolerance)
+        shortfall(reached, self.mixture.aims.tolerance)
         return x.reshape(count, *self.grid.shape)
 
     def _linear(self, rows: Array | None, shape: tuple[int, ...]) -> Marginals:
@@ -166,7 +169,7 @@ def _means(marginal: Marginal, component: Any) -> tuple[Array, float]:
     """The mean of `x` at each node of the component's scales, and the largest error in posterior stds."""
     solver = marginal.solver(component.point)
     x, error = solver.estimates(solver.system.data, np.exp(-component.scales.nodes.v), solver.goal, solver.mean)
-    return x + marginal.prior.center, error * marginal.solve_tolerance
+    return x + marginal.prior.center, error * marginal.aims.tolerance
 
 
 def _mean(marginal: Marginal) -> tuple[Array, float]:
@@ -180,7 +183,7 @@ def _mean(marginal: Marginal) -> tuple[Array, float]:
 
 
 def _parts(marginal: Marginal, rows: Array) -> Iterator[Part]:
-    tolerance, reached, components = marginal.solve_tolerance, 0.0, list(_components(marginal))
+    tolerance, reached, components = marginal.aims.tolerance, 0.0, list(_components(marginal))
     with bars.bar(len(rows) * sum(len(c.scales.nodes.v) for _, c in components), "Solving") as advance:
         for weight, component in components:
             solver, nodes = marginal.solver(component.point), component.scales.nodes
@@ -214,7 +217,7 @@ def posterior(
     _refuse("posterior", unused, "draws, rng, tolerance, executor, progress")
     draws = as_count(draws, "draws", least=_FEWEST_DRAWS)
     with limit_cores(executor):
-        marginal = Marginal(problem, as_seed(rng), _SCALE_TOLERANCE, as_tolerance(tolerance), executor, progress)
+        marginal = Marginal(problem, Aims(as_seed(rng), draws, as_tolerance(tolerance), _SCALES), executor, progress)
         return IterativePosterior(marginal, draws, executor, progress)
 
 
@@ -224,7 +227,7 @@ def mode(
     """Tikhonov's solution, at scales within about a tenth of their posterior std of the peak."""
     _refuse("map_estimate", unused, "rng, executor, progress")
     with limit_cores(executor):
-        marginal = Marginal(problem, as_seed(rng), _SCALE_TOLERANCE, TOLERANCE, executor, progress)
+        marginal = Marginal(problem, Aims(as_seed(rng), 4, TOLERANCE, _SCALES), executor, progress)
         peak = marginal.peak
         u, v, _ = peak.scales.peak
         solver, lam = marginal.solver(peak.point), math.exp(-v)

@@ -10,13 +10,11 @@ from scipy.sparse.csgraph import structural_rank
 
 from bayesinv.arrays import EPS, Array
 from bayesinv.errors import warn
-from bayesinv.linalg.preconditioners import transform
 from bayesinv.linalg.roots import Cholesky, times
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.difference import Difference
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.gaussian import Gaussian, Penalty
-from bayesinv.priors.matern import Matern
 from bayesinv.priors.smooth import Smooth
 
 _SHIFT = 256 * EPS  # of a singular precision's diagonal: just above its rounding, so that it can be factored
@@ -106,43 +104,3 @@ def _flat_directions(operator: Operator) -> int | None:
     if operator.boundary == "free":
         return math.prod(min(operator.order, n) for n in operator.grid.shape)
     return int(operator.boundary != "zero")
-
-
-class Waves(Operator):
-    """The square root of a Matérn covariance on equal cells, as a map from standard normal coefficients to `x`.
-
-    That is exact for a reflecting or periodic boundary. For a free one it is right only away from the edges.
-    """
-
-    kind: str
-    cells: tuple[int, ...]
-    std: Array
-
-    def __init__(self, prior: Matern, length: float | None) -> None:
-        grid, periodic = prior.grid, prior.boundary == "periodic"
-        counts = [2 * np.fft.fftfreq(n, 1 / n) if periodic else np.arange(n) for n in grid.shape]
-        frequencies = [np.pi * k / axis.extent for k, axis in zip(counts, grid.axes, strict=True)]
-        std = np.sqrt(grid.size * prior.wave_variances(frequencies, length)).reshape(-1)
-        self._set(kind="fourier" if periodic else "cosine", cells=grid.shape, std=std, shape=(grid.size, grid.size))
-
-    def apply(self, x: Array) -> Array:
-        return transform(self.kind, self.cells, self.std * x, inverse=True)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.std * transform(self.kind, self.cells, y)
-
-
-def has_waves(prior: GaussianPrior) -> bool:
-    """Whether `Waves` is the prior's exact root."""
-    return isinstance(prior, Matern) and prior.boundary != "free" and all(a.is_uniform for a in prior.grid.axes)
-
-
-class Covariance:
-    def __init__(self, prior, length):
-        self.root = Waves(prior, length) if has_waves(prior) else Matrix(prior.root(length).matrix)
-
-    def times(self, v):
-        return self.root.apply(self.root.adjoint(v))
-
-    def draw(self, count, rng):
-        return self.root.apply(rng.standard_normal((count, self.root.shape[1])))

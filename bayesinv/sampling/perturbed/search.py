@@ -20,6 +20,16 @@ _PILOT = 4  # probes
 _MOST_ROUNDS = 60
 
 
+@dataclass(frozen=True)
+class Aims:
+    """The count of `draws`, and the errors allowed in each and in the means of the scales, in posterior stds."""
+
+    seed: int
+    draws: int
+    tolerance: float
+    scale_tolerance: float
+
+
 @dataclass(frozen=True, eq=False)
 class _Survey:
     """The posterior that `fit` implies, at many points of `box`."""
@@ -98,13 +108,17 @@ class Found:
 class Search:
     """Newton's steps to the peak; then a box, a degree and a count of probes that bring both errors to `goal`."""
 
-    def __init__(self, space: Space, seed: int, goal: float, executor: Executor, progress: bool | None) -> None:
-        self.space, self.seed, self.goal, self.where = space, seed, goal, (executor, progress)
+    def __init__(self, space: Space, aims: Aims, executor: Executor, progress: bool | None) -> None:
+        self.space, self.aims, self.goal, self.where = space, aims, aims.scale_tolerance, (executor, progress)
 
     def run(self) -> Found:
         evaluator, survey = self._climb(self.space.start())
         if (higher := self._elsewhere(evaluator, survey.best)) is not None:
             evaluator, survey = self._climb(higher)
+        solves = self.aims.draws + self.space.dimension / self.goal**2
+        evaluator = Evaluator.at(
+            self.space, survey.box.center, evaluator.sigma, self.aims.seed, solves, evaluator.recipe
+        )
         for _ in range(8):  # the parabola's own idea of the box costs no solves
             box = survey.reframed()
             if box is None or np.linalg.norm(box.axes, 2) > 1.5:
@@ -116,15 +130,17 @@ class Search:
 
     def _climb(self, theta: Array) -> tuple[Evaluator, _Survey]:
         unit, radius, last, sigma = np.eye(len(theta)), 1.0, np.zeros(len(theta)), None
+        recipe = None
         for _ in range(_MOST_ROUNDS):
-            evaluator = Evaluator.at(self.space, theta, sigma, self.seed)
+            evaluator = Evaluator.at(self.space, theta, sigma, self.aims.seed, 15 * 2 ** len(theta), recipe)
+            recipe = evaluator.recipe
             fit = evaluator.fit(Box(theta, min(_NEAR, radius) * unit), 2, 2, *self.where)
             best = theta
             for zoom in (1, 0.2, 0.04):
                 survey = _Survey(self.space, fit, Box(best, zoom * radius * unit))
                 best = survey.best
             step, sigma = best - theta, survey.sigma
-            if np.abs(step).max() < min(_NEAR, radius / 2) and sigma > evaluator.sigma / 3:
+            if np.abs(step).max() < radius / 4 and sigma > evaluator.sigma / 3:
                 return evaluator, _Survey(self.space, fit, Box(best, _NEAR * unit))
             radius = radius / 2 if step @ last < 0 else radius
             theta, last = theta + np.clip(step, -radius, radius), step

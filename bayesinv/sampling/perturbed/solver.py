@@ -7,8 +7,8 @@ import numpy as np
 from bayesinv.arrays import Array
 from bayesinv.errors import warn
 from bayesinv.linalg import conjugate
-from bayesinv.sampling.perturbed.systems import Dual, System
-from bayesinv.sampling.perturbed.tuning import Recipe, improper, probed, signs
+from bayesinv.sampling.perturbed.systems import Dual, System, signs
+from bayesinv.sampling.perturbed.tuning import Recipe, improper, probed
 
 
 class Solver:

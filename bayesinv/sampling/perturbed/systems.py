@@ -13,11 +13,24 @@ from scipy import sparse
 
 from bayesinv.arrays import Array
 from bayesinv.linalg.conjugate import Product, dots
+from bayesinv.linalg.fields import Field
 from bayesinv.operators.base import Operator
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.matern import Matern
 from bayesinv.problem import Problem
-from bayesinv.sampling.perturbed.priors import Covariance, Precision, Waves, has_waves, precision_of
+from bayesinv.sampling.perturbed.priors import Precision, precision_of
+
+_BLOCK = 2**20  # numbers in one batch of vectors
+
+
+def signs(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Rows of random signs."""
+    return np.where(rng.random((count, size)) < 0.5, -1.0, 1.0)
+
+
+def batch_size(operator: Operator) -> int:
+    """How many vectors to work on at once."""
+    return int(np.clip(_BLOCK // max(operator.shape), 1, 256))
 
 
 class System(ABC):
@@ -80,13 +93,13 @@ class System(ABC):
 class Normal(System):
     """The normal equations `(BᵀB + λ² P) x = Bᵀb`, for a prior of precision `P`.
 
-    With a `root` the unknowns are its coefficients, and `P` is theirs.
+    With `waves` the unknowns are the standard normal coefficients of the prior's waves, and `P` is the identity.
     """
 
     def __init__(self, problem: Problem, values: dict[str, float], precision: Precision, waves: bool = False) -> None:
         super().__init__(problem, values)
         self.precision, self.size = precision, precision.size
-        self.root = Waves(self.prior, self.length) if waves and isinstance(self.prior, Matern) else None
+        self.root = self.prior.fast_field(self.length) if waves else None
 
     @property
     def rank(self) -> int:  # type: ignore[override]
@@ -105,14 +118,14 @@ class Normal(System):
         return sigma * (sigma / tau) * self.precision.noise(len(sigma), rng), 0.0
 
     def to_x(self, solution: Array) -> Array:
-        return solution if self.root is None else self.root.apply(solution)
+        return solution if self.root is None else self.root.color(solution)
 
     def misfit(self, solution: Array, lam: float) -> float:
         residual = self.forward(self.to_x(solution)) - self.data
         return float(residual @ residual + lam**2 * self.precision.energy(solution))
 
     def loads(self, functionals: Array) -> Array:
-        return functionals if self.root is None else self.root.adjoint(functionals)
+        return functionals if self.root is None else self.root.loads(functionals)
 
     def variances(self, functionals: Array, solutions: Array, lam: float) -> Array:
         images = self.data_term(solutions) + lam**2 * self.prior_term(solutions)
@@ -127,15 +140,8 @@ class Dual(System):
         self.size = self.rank = len(self.data)
 
     @cached_property
-    def covariance(self) -> Covariance:
-        return Covariance(self.prior, self.length)
-
-    def rough_draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws that are cheap, and like the prior's over short distances: enough to build a preconditioner."""
-        if not (isinstance(self.prior, Matern) and all(axis.is_uniform for axis in self.prior.grid.axes)):
-            return self.covariance.draw(count, rng)
-        root: Operator = Waves(self.prior, self.length)
-        return root.apply(rng.standard_normal((count, root.shape[1])))
+    def covariance(self) -> Field:
+        return self.prior.field(self.length)
 
     def data_term(self, v: Array) -> Array:
         return self.forward(self.to_x(v))
@@ -170,7 +176,9 @@ class Systems:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.prior, GaussianPrior)
         self.problem, self.precision = problem, precision_of(problem.prior)
-        self.forms = ["normal"] if self.precision else ["waves", "dual"] if has_waves(problem.prior) else ["dual"]
+        self.forms = ["normal"] if self.precision else ["dual"]
+        if isinstance(prior := problem.prior, Matern) and prior.boundary != "free" and problem.grid.is_uniform:
+            self.forms = ["waves", "dual"]
 
     def __call__(self, form: str, values: dict[str, float]) -> System:
         if form == "dual":

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesinv import readings as reading
 from bayesinv.arrays import Array, as_array, frozen, one_of, rms
-from bayesinv.errors import InputError
+from bayesinv.errors import InputError, warn
 from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.immutable import FrozenMap, Immutable
 from bayesinv.noise.base import Noise
@@ -181,6 +181,18 @@ class Problem(Immutable):
                 else:
                     found[name] = self.prior.default_hyperprior(name, size)
         return FrozenMap({name: scale for name, scale in found.items() if scale is not None})
+
+    def warn_if_vast(self, prior_std: float) -> None:
+        """Warn of an inferred `prior_std` so far above its default hyperprior that `x` must be fitting the noise."""
+        if self.prior.scales.get("prior_std", 1.0) is None and prior_std > self.unknowns["prior_std"].quantile(
+            1 - 1e-5
+        ):
+            warn(
+                f"prior_std comes out at {prior_std:.3g}, where the size of the data suggests about "
+                f"{self.unknowns['prior_std'].median:.3g}. This happens when x is made to fit noise: the error bars "
+                "are too small, or the model misses something. Leave the noise level out to have it inferred, and "
+                "run check. If x really is that large, state the prior's std."
+            )
 
     def _size_of_x(self, residual: Array) -> float:
         """How large `x - center` must be to make data of this size, along the direction of steepest descent."""

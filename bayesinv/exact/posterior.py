@@ -56,6 +56,8 @@ class Posterior(Marginals):
 
     def __init__(self, problem: Problem, progress: bool | None = None) -> None:
         mixture = Mixture(problem, progress)
+        nodes = mixture.heaviest.scales.nodes
+        problem.warn_if_vast(float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
         self._set(problem=problem, grid=problem.grid, mixture=mixture)
         super().__init__(partial(_parts, mixture, partial(cells, mixture.prior)), problem.grid.shape)
 

@@ -5,7 +5,6 @@ An engine is a module with `refusal(problem)`, which gives the reason that it ca
 """
 
 import importlib
-import importlib.util
 from types import ModuleType
 
 from bayesinv.arrays import one_of
@@ -48,8 +47,6 @@ def choose(problem: Problem, method: str = "auto") -> str:
         candidates = ["structured", "nuts", *(["pcn"] if problem.grid.size >= _FIELD else []), "mh"]
     reasons = []
     for candidate in candidates:
-        if importlib.util.find_spec(f"bayesinv.sampling.{candidate}") is None:
-            continue
         if not (reason := engine(candidate).refusal(problem)):
             return candidate
         reasons.append(f"{candidate}: {reason}")

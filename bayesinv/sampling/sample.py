@@ -77,6 +77,8 @@ def sample(
     with limit_cores(executor):
         found = run(problem, request, **options)
         idata = assemble(problem, request, found, method, options, predictive=predictive, log_likelihood=log_likelihood)
+    if "prior_std" in found.values:
+        problem.warn_if_vast(float(np.median(found.values["prior_std"])))
     if found.x.shape[1] < request.draws:
         warn(f"Sampling was interrupted: the result has {found.x.shape[1]} of the {request.draws} draws of each chain.")
     elif not found.independent and (troubles := doubts(idata)):

@@ -211,3 +211,10 @@ def test_several_dimensions_are_within_their_stated_error(dimension):
     assert abs(cubature.log_integral) < 3 * cubature.tolerance < 0.15
     assert np.abs(cubature.weights @ cubature.points - mean).max() < 3 * cubature.tolerance * np.sqrt(0.03)
     assert_close(np.cov(cubature.points.T, aweights=cubature.weights, bias=True), cov, 30 * cubature.tolerance)
+
+
+@pytest.mark.parametrize("solve", [bi.posterior, bi.map_estimate, bi.sample])
+def test_an_answer_that_fits_noise_gets_a_warning(solve):
+    case = bi.gallery.gravity(60, noise=0.05, rng=0)
+    with pytest.warns(bi.errors.BayesinvWarning, match="made to fit noise"):
+        solve(case.replace(noise=Noise(std=case.known["noise_std"] / 5), prior=priors.Gaussian()))

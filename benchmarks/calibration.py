@@ -1,0 +1,117 @@
+"""Simulation-based calibration of every engine, and the false alarms of `check`.
+
+python -m benchmarks.calibration [--runs 200] [words of the rows to run]
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import stats
+
+import bayesinv as bi
+
+Noise, priors, operators = bi.noise.Gaussian, bi.priors, bi.operators
+NOISE, SCALE = Noise(std=stats.lognorm(0.5, scale=0.05)), stats.lognorm(0.5)
+
+
+def blur(cells: int, width: float = 0.1, readings: int = 16) -> Any:
+    grid = bi.Grid.uniform(0, 1, cells)
+    return operators.Fredholm(lambda s, t: stats.norm.pdf(s - t, scale=width), np.linspace(0, 1, readings), grid)
+
+
+def model(forward: Any, prior: Any, noise: Any = NOISE, **more: Any) -> bi.Problem:
+    return bi.Problem(
+        forward, np.ones(16 if not hasattr(forward, "shape") else forward.shape[0]), noise=noise, prior=prior, **more
+    )
+
+
+def cases() -> Iterator[tuple[str, str, bi.Problem]]:
+    """The engine, a description and the problem. Unless it says otherwise, both scales are unknown."""
+    field, small = priors.Matern(std=SCALE, length=0.3), blur(8)
+    image = bi.Grid.uniform(0, 1, 9, name="u") * bi.Grid.uniform(0, 1, 8, name="v")
+    psf, matrix = np.outer([1, 2, 1], [1, 2, 1]) / 16, small.to_dense()
+    black_box = operators.Nonlinear(lambda x: matrix @ np.exp(x / 2), small.grid, lambda x: matrix * np.exp(x / 2) / 2)
+    symbolic = operators.Symbolic(lambda x: matrix @ pt.exp(x / 2), small.grid)
+    shaw = bi.gallery.shaw(24, rng=0)
+
+    yield "exact", "every default (dense)", bi.Problem(shaw.forward, shaw.data)
+    yield "exact", "low rank, 600 cells", model(blur(600, readings=500), field)
+    yield "exact", "FFT", model(operators.Convolution(psf, image, "periodic"), field)
+    yield "exact", "DCT", model(operators.Convolution(psf, image, "reflect"), field)
+    separable = priors.Matern(std=SCALE, length=0.3, separable=True)
+    yield "exact", "Kronecker", model(operators.Kronecker(matrix, matrix), separable)
+    widths = operators.Parametric(lambda width: blur(8, width), width=stats.uniform(0.06, 0.1))
+    yield "exact", "unknown blur width and baseline", model(widths, field, Noise(std=0.05), extras={"baseline": 1})
+    yield "exact", "two data sets", bi.joint(a=model(small, field), b=model(blur(8, 0.2), field, Noise(std=0.05)))
+    pinned = priors.Smooth(1, std=SCALE, boundary="zero")
+    yield "perturbed", "zero boundary", model(operators.Convolution(psf, image, "zero"), pinned)
+    jumps = np.eye(8) - np.eye(8, k=-1)
+    yield "structured", "Positive", model(small, priors.Positive(field))
+    yield (
+        "structured",
+        "Bounded, scale known",
+        model(small, priors.Bounded(priors.Matern(std=1, length=0.3), lower=-0.5, upper=1)),
+    )
+    yield "structured", "Laplace on jumps (total variation)", model(small, priors.Laplace(jumps, std=SCALE))
+    yield "structured", "Horseshoe", model(small, priors.Horseshoe(std=stats.lognorm(0.5, scale=0.1)))
+    yield "nuts", "linear", model(small, field)
+    yield "nuts", "nonlinear", model(symbolic, field)
+    yield "nuts", "Student-t noise", model(small, field, bi.noise.StudentT(std=0.05))
+    yield "nuts", "counts, LogNormal prior", model(50 * matrix, priors.LogNormal(field), bi.noise.Poisson(background=1))
+    fixed = {"prior": priors.Matern(std=1, length=0.3), "noise": Noise(std=0.05)}
+    yield "mh", "nonlinear", model(black_box, field)
+    yield "pcn", "nonlinear", model(black_box, field)
+    yield "smc", "nonlinear, scales known", model(black_box, **fixed)
+    yield "laplace", "nonlinear (an approximation)", model(black_box, field)
+
+
+def pass_rate(problem: bi.Problem, runs: int) -> float:
+    """The share of data sets simulated from the model in which `check` finds no fault."""
+    passed = 0
+    for rng in map(np.random.default_rng, range(runs)):
+        values = problem.known | {name: float(p.draw(1, rng)[0]) for name, p in problem.unknowns.items()}
+        data = problem.noise.simulate(problem.predict(problem.prior.draw(values, 1, rng)[0], values), values, rng)
+        sound = problem.with_data(data)
+        with warnings.catch_warnings(action="ignore", category=bi.errors.BayesinvWarning):
+            passed += bi.check(sound, bi.sample(sound, 500, rng=rng, executor=1)).ok
+    return passed / runs
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--cores", type=int)
+    arguments = parser.parse_args()
+    print("| Engine | Problem | 50% covers | 95% covers | Width / right | Least p | Verdict |\n" + "|---" * 7 + "|")
+    for method, name, problem in cases():
+        if not arguments.words or any(word in f"{method} {name}" for word in arguments.words):
+            start = time.perf_counter()
+            found = bi.calibrate(problem, arguments.runs, method=method, rng=0, executor=arguments.cores)
+            table = found.table
+            print(
+                f"| {method} | {name} | {found.coverage(0.5):.1%} | {found.coverage(0.95):.1%} "
+                f"| {table['width'].min():.2f} to {table['width'].max():.2f} | {table['p'].min():.2g} "
+                f"| {'passes' if found.ok else 'fails'} | <!-- {time.perf_counter() - start:.0f} s",
+                *(finding.message for finding in found.findings),
+                "-->",
+            )
+    if not arguments.words or "check" in arguments.words:
+        print("\n| Sound problems | Pass `check` |\n|---|---|")
+        wide, field = blur(30, readings=100), priors.Matern(std=1, length=0.3)
+        sound = {
+            "scales known": model(wide, field, Noise(std=0.05)),
+            "every default": bi.Problem(wide, wide @ np.sin(5 * wide.grid.points)),
+            "Positive": model(wide, priors.Positive(priors.Matern(std=SCALE, length=0.3))),
+        }
+        for name, problem in sound.items():
+            print(f"| {name} | {pass_rate(problem, arguments.runs // 2):.0%} |")
+
+
+if __name__ == "__main__":
+    main()

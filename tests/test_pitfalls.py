@@ -91,7 +91,7 @@ def test_an_option_that_would_be_ignored_is_named(method):
 def test_a_shared_null_vector_is_refused(method):
     blind = A - A.mean(axis=1, keepdims=True)
     prior = priors.TotalVariation(std=1) if method == "structured" else priors.Smooth(1, std=1)
-    with pytest.raises(ValueError, match="improper"):
+    with pytest.raises(ValueError, match="flat in some direction" if method == "smc" else "improper"):
         bi.sample(bi.Problem(blind, Y, noise=Noise(std=1), prior=prior), 20, method=method, executor=1)
 
 

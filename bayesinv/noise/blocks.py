@@ -76,9 +76,9 @@ class Blocks(Noise):
         return np.concatenate(parts, axis=-1)
 
     def offset(self, values: Values) -> Array:
-        return np.concatenate(
-            [b.noise.offset(b.own(values)) + np.zeros(b.rows.stop - b.rows.start) for b in self.blocks]
-        )
+        parts = [b.noise.offset(b.own(values)) + np.zeros(b.rows.stop - b.rows.start) for b in self.blocks]
+        lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return np.concatenate([np.broadcast_to(part, (*lead, part.shape[-1])) for part in parts], axis=-1)
 
     def whitener(self, data: Array, values: Values) -> Whitener:
         """The whitener with each block's scale in it."""

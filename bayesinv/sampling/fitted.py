@@ -49,7 +49,8 @@ def fitted(problem: Problem, result: Any) -> Fitted:
         result = sample(problem.replace(derived=None), count, chains=1, rng=0)
     blocks = list(predictions(problem, *some_draws(problem, result, count)))
     bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in blocks]
-    return Fitted(np.concatenate([predicted for _, _, predicted in blocks]), np.median(np.concatenate(bars), axis=0))
+    expected = [predicted + problem.noise.offset(own) for _, own, predicted in blocks]
+    return Fitted(np.concatenate(expected), np.median(np.concatenate(bars), axis=0))
 
 
 def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:
@@ -58,6 +59,7 @@ def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:
     values |= Estimate.at_mode(problem, x, values).scales
     predicted = problem.predict(x, values)
     bars = np.broadcast_to(problem.noise.error_bars(predicted, values), predicted.shape)
-    if set(problem.noise.scales) & set(problem.unknowns) - set(estimate.scales):  # only the residual tells the level
+    predicted = predicted + problem.noise.offset(values)
+    if problem.noise.is_gaussian and set(problem.noise.scales) & set(problem.unknowns) - set(estimate.scales):  # only the residual tells the level
         bars = bars * (rms((problem.data - predicted) / bars) or 1.0)
     return Fitted(predicted[None], bars)

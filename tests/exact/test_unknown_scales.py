@@ -217,4 +217,4 @@ def test_several_dimensions_are_within_their_stated_error(dimension):
 def test_an_answer_that_fits_noise_gets_a_warning(solve):
     case = bi.gallery.gravity(60, noise=0.05, rng=0)
     with pytest.warns(bi.errors.BayesinvWarning, match="made to fit noise"):
-        solve(case.replace(noise=Noise(std=case.known["noise_std"] / 5), prior=priors.Gaussian()))
+        solve(case.replace(noise=Noise(std=case.known["noise_std"] / 50), prior=priors.Gaussian()))

@@ -148,6 +148,8 @@ def _show(shown: list[_Panel], grid: Grid, slices: Any, origin: str | None, ax: 
     for scale in {panel.scale for panel in shown}:
         leading = [panel.values for panel in shown if panel.scale == scale][:2]
         limits[scale] = float(np.min(leading)), float(np.max(leading))
+    # A std's colours start from zero, so that a slight variation, or Monte Carlo noise, does not look large.
+    limits |= {panel.scale: (0.0, limits[panel.scale][1]) for panel in shown if panel.colours == "magma"}
     columns = len(shown) if grid.ndim == 3 else -(-len(shown) // -(-len(shown) // _COLUMNS))
     if grid.ndim == 3:
         shown = _sliced(shown, grid.axes[0], slices, _SLICES if ax is None else np.size(ax) // len(shown))

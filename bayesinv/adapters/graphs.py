@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from pytensor.link.utils import fgraph_to_python
 from pytensor.scalar import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All, Sum
+from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.type import TensorType
 from scipy import special
 
 from bayesinv.errors import InputError
 
+_REMARKS = ("PyTensor could not link", "Numba will use object mode", ".*Cannot cache compiled", "Loop fusion failed")
 _COMPILING = threading.RLock()  # PyTensor's rewriting keeps global state
 
 
@@ -31,7 +33,7 @@ _COMPILING = threading.RLock()  # PyTensor's rewriting keeps global state
 def compiling() -> Iterator[None]:
     """Compile one graph at a time, without PyTensor's remarks on back ends that are not in use."""
     with _COMPILING, warnings.catch_warnings(), pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        for remark in ("PyTensor could not link to a BLAS", "Numba will use object mode", ".*Cannot cache compiled"):
+        for remark in _REMARKS:
             warnings.filterwarnings("ignore", remark)
         yield
 
@@ -94,9 +96,14 @@ def _in_numpy(op: Any, node: Any, **_: Any) -> Callable[..., Any]:
             return function  # type: ignore[no-any-return]
         if function in (np.add, np.multiply) and kinds <= {"float64"}:
             return partial(_fold, function)
-    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
-        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        return lambda value: value[index]
+    if isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle):
+        if not op.drop:
+            index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+            return lambda value: value[index]
+        if not op.augment:
+            return methodcaller("squeeze", tuple(op.drop))
+    if isinstance(op, Dot):
+        return np.dot
     if (isinstance(op, Sum) and kinds == {result} == {"float64"}) or isinstance(op, All):
         return partial((np.add if isinstance(op, Sum) else np.logical_and).reduce, axis=op.axis)
     tensors = [hasattr(variable.type, "broadcastable") for variable in node.inputs]

@@ -26,7 +26,7 @@ def is_unknown(value: Any) -> bool:
 def plain(name: str, prior: GaussianPrior, values: Values, usual_length: float | None) -> tuple[Any, SmoothRoot | None]:
     """A flat field from the coefficients of its Karhunen-Loève modes, and the root if the length is unknown."""
     std, size, center = values["prior_std"], prior.grid.size, np.array(prior.center)
-    if usual_length is not None:
+    if usual_length is not None and is_unknown(values["prior_length"]):
         smooth = SmoothRoot(prior, usual_length, np.zeros((0, size)))
         return center + std * smooth.times(
             values["prior_length"], pm.Normal(unused(f"{name}_white"), shape=size)

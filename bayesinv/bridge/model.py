@@ -47,13 +47,13 @@ def translate(problem: Problem, start: Any = None, *, reduce: bool = False) -> T
     """With `reduce`, tall data may be replaced by their sufficient statistics, which leaves the posterior as it is."""
     if start is not None and problem.is_linear_gaussian:
         raise InputError("start has no use in a linear-Gaussian problem, whose mode needs no search. Leave it out.")
-    guide = priors.guide_for(problem, start)
     taken = ["x", *problem.unknowns, *problem.extras, *problem.derived]
+    guide, hints = priors.hints_for(problem, start, tuple(taken))
     with pm.Model(model=None) as model:
         dims = _add_dims(problem.grid, [*taken, "reading"])
         variables = {name: unknown(name, hyperprior) for name, hyperprior in problem.unknowns.items()}
         values = {name: np.float64(value) for name, value in problem.known.items()} | variables
-        field = priors.form("x", problem.prior, values, priors.Hints(guide, taken=tuple(taken)))
+        field = priors.form("x", problem.prior, values, hints)
         x = pm.Deterministic("x", field.x.reshape(problem.grid.shape), dims=dims).reshape((problem.grid.size,))
         if reduce and _is_tall(problem):
             observe_reduced(problem, x, values)
@@ -132,7 +132,7 @@ def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -
             raise InputError(f"{short}= is given, but {prior!r} has none that is left out. Leave it out of the prior.")
     for key, scale in prior.scales.items():
         if isinstance(scale, float):
-            values[key] = np.float64(scale)
+            values[key] = usual[key] = np.float64(scale)
             continue
         hyperprior, short = scale or prior.default_hyperprior(key, size), key.removeprefix("prior_")
         usual[key] = hyperprior.median

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesinv.bridge import gaussian
+from bayesinv.bridge import gaussian, structured, surrogate
 from bayesinv.bridge.guide import Guide, at_mode
 from bayesinv.bridge.lengths import SmoothRoot
 from bayesinv.bridge.variables import flat, unknown, unused
 from bayesinv.errors import InputError
 from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.parameters import Parameters
+from bayesinv.priors.sparse import Horseshoe, SparsePrior
 from bayesinv.problem import Problem
 from bayesinv.scales import Values
 
@@ -27,6 +29,7 @@ class Hints:
     usual: Values = field(default_factory=dict)
     size: float = 1.0
     taken: tuple[str, ...] = ()
+    fitted: surrogate.Surrogate | None = None
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,10 @@ class Field:
     root: SmoothRoot | None = None
 
 
-def guide_for(problem: Problem, start: Any) -> Guide:
-    return at_mode(problem, start)
+def hints_for(problem: Problem, start: Any, taken: tuple[str, ...]) -> tuple[Guide, Hints]:
+    """What the data say of a problem's posterior."""
+    guide, fitted = surrogate.fit(problem, start) if problem.prior.is_structured else (at_mode(problem, start), None)
+    return guide, Hints(guide, guide.values, taken=taken, fitted=fitted)
 
 
 def form(name: str, prior: Prior, values: Values, hints: Hints) -> Field:
@@ -55,6 +60,18 @@ def form(name: str, prior: Prior, values: Values, hints: Hints) -> Field:
         return Field(pt.exp(logarithm.x), logarithm.starts, logarithm.root)
     if isinstance(prior, Parameters):
         return _parameters(name, prior, hints)
+    if isinstance(prior, Bounded | SparsePrior):
+        given = (
+            name,
+            hints.fitted or surrogate.Surrogate(prior),
+            values,
+            hints.guide,
+            hints.usual["prior_std"],
+            hints.size,
+        )
+        if isinstance(prior, Horseshoe) and prior.is_independent:
+            return Field(*structured.coefficients(*given))
+        return Field(structured.cells(*given))
     raise InputError(f"{prior!r} has no form in PyMC. Use one of bayesinv.priors, or another method.")
 
 

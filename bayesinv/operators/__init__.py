@@ -1,6 +1,5 @@
 """Forward models."""
 
-from bayesinv.lazy import exports
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import dot_test
 from bayesinv.operators.convolution import Convolution
@@ -11,6 +10,7 @@ from bayesinv.operators.nonlinear import Nonlinear
 from bayesinv.operators.parametric import Parametric
 from bayesinv.operators.radon import Radon
 from bayesinv.operators.symbolic import Symbolic
+from bayesinv.operators.umbridge import UMBridge
 
 __all__ = [
     "Convolution",
@@ -22,6 +22,6 @@ __all__ = [
     "Parametric",
     "Radon",
     "Symbolic",
+    "UMBridge",
     "dot_test",
 ]
-__getattr__ = exports(__name__, {n: n.lower() for n in ["UMBridge"]})

@@ -1,5 +1,6 @@
 """The three places where tasks can run, each with its own way to send the job to a worker once."""
 
+import signal
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -36,7 +37,9 @@ def local_pool(job: bytes, workers: int, cores: int) -> Iterator[Pool]:
     key, share = uuid.uuid4().hex, max(cores // workers, 1)
     # Libraries that a task loads late are not yet there for threadpoolctl to limit.
     limits = {f"{name}_NUM_THREADS": str(share) for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
-    executor = loky.get_reusable_executor(workers, timeout=_IDLE, env=limits)
+    # A terminal sends Ctrl-C to the workers too, and one that is reading its queue can crash. They are ended below.
+    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+    executor = loky.get_reusable_executor(workers, timeout=_IDLE, env=limits, **deaf)
     with tempfile.TemporaryDirectory(prefix="bayesinv-") as folder:
         source = Path(folder, "job")
         source.write_bytes(job)

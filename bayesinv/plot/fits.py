@@ -19,6 +19,7 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, axes: Any =
 
     `result` comes from `sample`, `posterior`, `map_estimate` or a regularizer; all but the first may be passed alone.
     An axis is logarithmic where the values are nearly all positive and crowd at the small end of a wide range.
+    Data that form an image, such as a photograph or a sinogram, are shown as one, beside the image of the residuals.
     """
     if result is None:
         problem, result = getattr(problem, "problem", None), problem  # type: ignore[assignment]
@@ -28,12 +29,16 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, axes: Any =
     if axes is None:
         import matplotlib.pyplot as plt
 
-        axes = plt.subplots(2, sharex=True, figsize=(7.0, 5.0), height_ratios=(3, 1), layout="constrained")[1]
+        axes = axes_for(
+            problem, plt.figure(figsize=(9.0, 3.8) if _is_image(problem) else (7.0, 5.0), layout="constrained")
+        )
     top, bottom = map(style.axes, axes)
     at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
     places = np.arange(len(problem.data)) if at is None else at
     mean = found.predicted.mean(axis=0)
     residuals = (problem.data - mean) / found.error_bars
+    if _is_image(problem):
+        return _images(problem, residuals, top, bottom)
     series = _series(problem)
     for number, (name, rows) in enumerate(series.items()):
         rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
@@ -69,6 +74,29 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, axes: Any =
     bottom.set_xlabel("reading" if at is None else style.text(problem.labels.get("at", "place of the reading")))
     top.legend(frameon=False)
     return np.array([top, bottom], dtype=object)
+
+
+def axes_for(problem: Problem, figure: Any) -> Any:
+    """The two axes that `fit` needs, in a figure or a subfigure."""
+    return figure.subplots(1, 2) if _is_image(problem) else figure.subplots(2, sharex=True, height_ratios=(3, 1))
+
+
+def _is_image(problem: Problem) -> bool:
+    shape = problem.readings.shape
+    return len(shape) == 2 and min(shape) >= 8 and not problem.readings.is_complex
+
+
+def _images(problem: Problem, residuals: Array, left: Any, right: Any) -> Any:
+    shape = problem.readings.shape
+    for ax, title, values, colours in (
+        (left, problem.labels.get("data", "data"), problem.data, {"cmap": "viridis"}),
+        (right, "residual / noise", residuals, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}),
+    ):
+        image = problem.readings.put(values, np.nan).reshape(shape)
+        drawn = ax.imshow(image, aspect="equal" if max(shape) <= 2 * min(shape) else "auto", **colours)
+        ax.set(title=style.text(title), xlabel="column", ylabel="row")
+        ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.045, 1)), extend="both" if ax is right else "neither")
+    return np.array([left, right], dtype=object)
 
 
 def _series(problem: Problem) -> dict[str, Array]:

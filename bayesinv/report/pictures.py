@@ -9,6 +9,7 @@ import numpy as np
 from bayesinv import plot
 from bayesinv.arrays import Array
 from bayesinv.plot import style
+from bayesinv.plot.fits import axes_for
 from bayesinv.report.contents import PROB, Contents
 
 _MOST_HISTOGRAMS = 16
@@ -77,10 +78,10 @@ def overview(contents: Contents) -> Any:
         histograms(contents.numbers, left)
         left.suptitle(f"Posteriors and their {100 * PROB:g}% intervals")
     elif grid.ndim > 1:
-        top, bottom = _figure(12, 8).subfigures(2, 1)
+        top, bottom = _figure(12, 7.4).subfigures(2, 1)
         count = 2 + (estimate.truth is not None)
         plot.image(estimate, ax=_grid_of(top, count, count))
-        left, right = bottom.subfigures(1, 2)
+        left, right = bottom.subfigures(1, 2, width_ratios=(1, 1.5))
         plot.section(estimate, prob=PROB, ax=left.add_subplot())
     else:
         count = 2 + (contents.comparison is not None)
@@ -90,8 +91,6 @@ def overview(contents: Contents) -> Any:
             ax = contents.comparison.plot(ax=part.add_subplot())
             ax.set_title("Beside classical methods")
             ax.legend(frameon=False, fontsize="x-small")
-    axes = plot.fit(
-        contents.problem, contents.idata, prob=PROB, axes=right.subplots(2, sharex=True, height_ratios=(3, 1))
-    )
-    axes[0].set_title("Fit to the data")
+    axes = plot.fit(contents.problem, contents.idata, prob=PROB, axes=axes_for(contents.problem, right))
+    axes[0].set_title(axes[0].get_title() or "Fit to the data")
     return axes

@@ -102,7 +102,7 @@ def test_an_image(capsys):
     np.save("blur.npy", np.kron(np.eye(4) + 0.3, np.eye(5) + 0.2))
     np.savetxt("image.csv", np.arange(20.0).reshape(4, 5), delimiter=",")
     grid = ["--grid", "-1", "1", "4", "--log-grid", "1", "10", "5"]
-    known = ["--prior", "independent", "--prior-std", "10", "--noise-std", "0.1", "--draws", "20"]
+    known = ["--prior", "independent", "--prior-std", "10", "--noise-std", "0.1", "--draws", "20", "--no-compare"]
     assert main(["solve", "blur.npy", "image.csv", *grid, *known]) == 0
     assert_complete("results", capsys.readouterr())
     np.testing.assert_allclose(pd.read_csv("results/estimate.csv").iloc[6, :2], [-0.25, 10**0.3])

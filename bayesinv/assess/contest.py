@@ -26,6 +26,7 @@ from bayesinv.priors.bounded import Bounded, Positive
 from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.sparse import SparsePrior, TotalVariation
 from bayesinv.problem import Problem
+from bayesinv.regularize.rules import RULES, GuardedGCV
 from bayesinv.regularize.system import System
 from bayesinv.sampling.choose import has_closed_form
 from bayesinv.sampling.fitted import some_draws
@@ -98,7 +99,7 @@ def _read(entry: Any) -> Method:
     if isinstance(entry, tuple) and len(entry) == 2 and (isinstance(entry[0], str) or callable(entry[0])):
         method = _read(entry[0])
         if isinstance(entry[1], str):
-            one_of(entry[1], "rule", regularize.rules.RULES)
+            one_of(entry[1], "rule", RULES)
         return replace(method, run=partial(_with_parameter, method.run, entry[1]))
     if isinstance(entry, Estimate):
         return Method(entry.method, entry)
@@ -128,9 +129,9 @@ def _defaults(view: Problem) -> list[Method]:
         return [_read("map"), _read(partial(regularize.tikhonov, x0=view.prior.center))]
     system = System.of(view)
     if is_affordable(system.operator, system.whitener, system.penalty(None)):
-        direct = ["tikhonov", ("tikhonov", "gcv"), "tsvd"]
+        direct = ["tikhonov", ("tikhonov", GuardedGCV()), "tsvd"]
     else:
-        direct = [("hybrid_lsqr", "gcv")]
+        direct = [("hybrid_lsqr", GuardedGCV())]
     iterative = ["lsqr", *_counterpart(view.prior)]
     # GCV would repeat a long iteration several times, so on a large problem these borrow the noise level.
     borrows = view.grid.size > DENSE_SIZE and view.noise.is_gaussian and system.noise is None
@@ -193,7 +194,7 @@ def _attempt(method: Method, problem: Problem, prob: float) -> Outcome:
     seconds = time.perf_counter() - start if callable(method.run) else np.nan
     flags = getattr(result, "flags", ()) if isinstance(result, Estimate) else ()
     name = method.label or (result.method if isinstance(result, Estimate) else name)
-    return Outcome(name, result, summary, seconds, flags or (("warned",) if messages else ()), tuple(messages))
+    return Outcome(name, result, summary, seconds, flags or (("see notes",) if messages else ()), tuple(messages))
 
 
 def run_contest(
@@ -212,7 +213,7 @@ def run_contest(
             result = sample(problem.replace(derived=None), rng=seed, **options)
         values, summary = _values(problem, result), summarize(result, prob)
     seconds = np.nan if given else time.perf_counter() - start
-    outcomes = [Outcome(POSTERIOR, result, summary, seconds, ("warned",) if messages else (), tuple(messages))]
+    outcomes = [Outcome(POSTERIOR, result, summary, seconds, ("see notes",) if messages else (), tuple(messages))]
     view = _view(problem, values)
     methods = _defaults(view) if methods is None else methods
     for method in methods:

@@ -1,15 +1,19 @@
 """The posterior beside other methods."""
 
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 
+from bayesinv.arrays import Array
 from bayesinv.assess.compare import Comparison
 from bayesinv.errors import InputError
 from bayesinv.plot import style
 from bayesinv.plot.bands import band
 from bayesinv.plot.images import panels
+from bayesinv.priors.parameters import Parameters
+from bayesinv.summary import Summary
 
 
 def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
@@ -28,15 +32,40 @@ def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
     if problem.grid.ndim > 1:
         shown = ({} if problem.truth is None else {"truth": problem.truth}) | {posterior.name: posterior.mean} | curves
         return panels(shown, problem.grid, std=posterior.std, label=posterior.label, ax=ax, **options)
-    ax = band(result.posterior, ax=ax, **{"prob": result.prob} | options)
-    (lo, hi), t = ax.get_ylim(), problem.grid.points
-    for (label, x), colour, dashes in zip(curves.items(), cycle(style.OTHERS), cycle(style.DASHES)):
-        marker = "." if len(t) < 12 else None
-        ax.plot(t, x.reshape(-1), color=colour, ls=dashes, lw=1.2, marker=marker, label=style.text(label))
-    room = 0.5 * (hi - lo)
-    tame = [x for x in curves.values() if lo - room <= x.min() and x.max() <= hi + room]
-    ax.set_ylim(min([lo, *(x.min() - 0.05 * room for x in tame)]), max([hi, *(x.max() + 0.05 * room for x in tame)]))
+    if isinstance(problem.prior, Parameters):
+        ax = _by_name(problem.prior.names, posterior, curves, result.prob, style.axes(ax), **options)
+    else:
+        ax = _overlay(problem.grid.points, curves, band(result.posterior, ax=ax, **{"prob": result.prob} | options))
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small")
+    return ax
+
+
+def _overlay(t: Array, curves: dict[str, Array], ax: Any) -> Any:
+    lo, hi = limits = ax.get_ylim()
+    for (label, x), colour, dashes in zip(curves.items(), cycle(style.OTHERS), cycle(style.DASHES)):
+        beyond = max(lo - x.min(), x.max() - hi) / (hi - lo)
+        line = (
+            {"lw": 1.2, "ls": dashes, "marker": "." if len(t) < 12 else None}
+            if beyond < 3
+            else {"lw": 0.5, "alpha": 0.4}
+        )
+        ax.plot(t, x.reshape(-1), color=colour, label=style.text(label), **line)
+        if beyond < 0.5:
+            limits = min(limits[0], x.min() - 0.02 * (hi - lo)), max(limits[1], x.max() + 0.02 * (hi - lo))
+    ax.set_ylim(limits)
+    return ax
+
+
+def _by_name(names: Sequence[str], posterior: Summary, curves: dict[str, Array], prob: float, ax: Any) -> Any:
+    """Named parameters have different units, so each is shown in those of its own posterior."""
+    assert posterior.std is not None and posterior.band is not None
+    rows, ends = np.arange(len(names)), (np.array(posterior.band) - posterior.mean) / posterior.std
+    ax.hlines(rows, *ends, color=style.POSTERIOR, alpha=0.3, lw=10, label=f"{100 * prob:g}% band")
+    points = curves if posterior.truth is None else curves | {"truth": posterior.truth}
+    for (label, x), colour, marker in zip(points.items(), cycle(style.OTHERS), cycle("os^vD")):
+        ax.plot((x - posterior.mean) / posterior.std, rows, marker, color=colour, mfc="none", label=style.text(label))
+    ax.set_yticks(rows, [style.text(name) for name in names])
+    ax.set(xlabel="(estimate − posterior mean) / posterior std", ylim=(len(rows) - 0.5, -0.5))
     return ax
 
 

@@ -66,6 +66,7 @@ def rule(estimate: Estimate, *, ax: Any = None) -> Any:
         ax.set_yscale("log")
     elif finite.size and finite.min() < 0 and finite.max() > -100 * finite.min():  # else the valley would be lost
         ax.set_yscale("symlog", linthresh=-finite.min())
+        ax.set_ylim(2 * finite.min(), 2 * finite.max())
     ax.set(xscale="linear" if _symbol(curve) == "k" else "log", xlabel=_symbol(curve), ylabel=curve.label)
     ax.legend(frameon=False)
     return ax
@@ -79,6 +80,7 @@ def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
     ax.loglog(curve.residual_norms[shown], curve.solution_norms[shown], color=style.POSTERIOR, marker=marker)
     ax.plot(estimate.residual_norm, estimate.solution_norm, "o", label=_chosen(estimate), **_CHOSEN)
     ax.set(xlabel="residual norm", ylabel="solution norm")
+    ax.tick_params(axis="x", which="minor", labelrotation=90)
     ax.legend(frameon=False)
     return ax
 

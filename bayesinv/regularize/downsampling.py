@@ -86,7 +86,8 @@ class Levels:
             modes = replace(modes, rest=0.0, rows=len(modes.s))
         return decide(Tikhonov(modes), rule)
 
-    def solve(self, system: System, rule: Rule | None) -> Estimate:
+    def solve(self, system: System, rule: Rule | None) -> tuple[Array, Choice]:
+        """`x - x0`, and the choice behind it."""
         modes = _modes(system, self.fine)
         if rule is None and system.noise is None and (spare := modes.rows - len(modes.s)) >= 30:
             system = replace(system, noise=np.sqrt(modes.rest / spare) or None)
@@ -95,9 +96,7 @@ class Levels:
         if factors[-1] > 0.1 and len(factors) < min(system.A.shape):
             doubt = f"The data say more than the {len(factors)} modes that were kept. Lower step or rtol."
             choice = replace(choice, doubts={**choice.doubts, "too coarse": doubt})
-        coefficients = modes.coefficients(factors)
-        size, scales = float(np.linalg.norm(coefficients)), {"rank": len(factors)}
-        return finish(Estimate, "downsampled", system, modes.expand(coefficients), size, choice, scales=scales)
+        return modes.expand(modes.coefficients(factors)), choice
 
 
 def _modes(system: System, triplets: tuple[Array, Array, Array]) -> Modes:
@@ -133,4 +132,6 @@ def downsampled(
     step = max(usual, 1) if step is None else as_count(step, "step")
     if 2 * step > max(max(grid.shape), 2):
         raise InputError(f"A step of {step} leaves fewer than two of the {grid.shape} cells. Lower it.")
-    return Levels(system, step, as_probability(rtol, "rtol")).solve(system, rule)
+    levels = Levels(system, step, as_probability(rtol, "rtol"))
+    (d, choice), scales = levels.solve(system, rule), {"rank": len(levels.fine[1])}
+    return finish(Estimate, "downsampled", system, d, float(np.linalg.norm(d)), choice, scales=scales)

@@ -12,6 +12,7 @@ from scipy import sparse, stats
 
 import bayesinv as bi
 from bayesinv import regularize as reg
+from bayesinv.assess import contest
 from bayesinv.errors import BayesinvWarning, InputError
 
 SHAW = bi.gallery.shaw(24, rng=0).replace(prior=bi.priors.Matern(std=1, length=0.5))
@@ -171,3 +172,33 @@ def test_an_image_gets_a_panel_for_each_method():
     problem = bi.gallery.classic.simulated(forward, truth.ravel(), grid, 0.05, 0)
     axes = bi.compare(problem.replace(prior=SHAW.stated["prior"]), ["tsvd", "lsqr"]).plot()
     assert [ax.get_title() for ax in axes] == ["truth", "posterior mean", "tsvd", "lsqr", "posterior std"]
+
+
+def test_a_positive_prior_brings_its_counterpart():
+    problem = SHAW.replace(prior=bi.priors.Positive(SHAW.stated["prior"]))
+    draws = bi.sample(SHAW, 50, chains=1, rng=0)  # any draws will do: they set only the band
+    assert bi.compare(problem, idata=draws).estimates["nonnegative"].x.min() >= 0
+    edges = bi.compare(SHAW.replace(prior=bi.priors.TotalVariation(std=1)), idata=draws)
+    assert_allclose(edges.estimates["total_variation"].x, reg.total_variation(SHAW).x)
+
+
+@pytest.mark.filterwarnings("ignore:.*(ESS|converged):bayesinv.errors.BayesinvWarning")
+def test_a_nonlinear_model_with_named_parameters():
+    t, truth = np.linspace(0, 5, 20), np.array([100, 0.7])
+    model = bi.operators.Nonlinear(lambda x: x[0] * np.exp(-x[1] * t), bi.Grid([0, 1]))
+    prior = bi.priors.Parameters(height=stats.norm(80, 50), rate=stats.lognorm(1))
+    data = model(truth) + np.random.default_rng(0).normal(size=20)
+    problem = bi.Problem(model, data, noise=bi.noise.Gaussian(std=1), prior=prior, truth=truth)
+    result = bi.compare(problem, idata=bi.sample(problem, 200, chains=1, method="laplace", rng=0))
+    assert list(result.table.method) == ["posterior mean", "map", "tikhonov"]
+    assert (result.table.in_band == 1).all()
+    assert [label.get_text() for label in result.plot().get_yticklabels()] == ["height", "rate"]
+
+
+def test_a_large_problem_gets_iterations_that_borrow_the_noise_level(monkeypatch):
+    monkeypatch.setattr(contest, "is_affordable", lambda *_: False)
+    monkeypatch.setattr(contest, "DENSE_SIZE", 0)
+    result = bi.compare(SHAW.replace(noise=None))
+    assert list(result.table.rule[1:]) == ["gcv", "discrepancy"]
+    assert list(result.estimates) == ["hybrid_lsqr", "lsqr"]
+    assert "noise_std" in result.notes[0]

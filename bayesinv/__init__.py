@@ -4,10 +4,10 @@ from bayesinv import assess, bridge, errors, gallery, noise, operators, plot, pr
 from bayesinv.assess import calibrate, check, compare
 from bayesinv.bridge import to_pymc
 from bayesinv.estimate import Estimate
+from bayesinv.exact.batch import batch
 from bayesinv.files import load, read_table, save
 from bayesinv.grid import Grid
 from bayesinv.joining import joint
-from bayesinv.lazy import exports
 from bayesinv.problem import Problem
 from bayesinv.report import write_report
 from bayesinv.sampling.sample import sample
@@ -19,6 +19,7 @@ __all__ = [
     "Grid",
     "Problem",
     "assess",
+    "batch",
     "bridge",
     "calibrate",
     "check",
@@ -41,4 +42,3 @@ __all__ = [
     "to_pymc",
     "write_report",
 ]
-__getattr__ = exports(__name__, {"batch": "exact.batch"})

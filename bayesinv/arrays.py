@@ -115,3 +115,9 @@ def rms(values: Array) -> float:
     """The root mean square, safe from overflow and underflow."""
     top = float(np.abs(values).max(initial=0))
     return top * float(np.sqrt(np.mean((values / top) ** 2))) if top else 0.0
+
+
+def row_rms(values: Array) -> Array:
+    """The same along the last axis, which is kept."""
+    top = np.abs(values).max(axis=-1, keepdims=True)
+    return np.asarray(top * np.sqrt(np.mean((values / np.where(top, top, 1)) ** 2, axis=-1, keepdims=True)))

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesinv import readings as reading
-from bayesinv.arrays import Array, as_array, frozen, one_of, rms
+from bayesinv.arrays import Array, as_array, frozen, one_of, rms, row_rms
 from bayesinv.errors import InputError, warn
 from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.immutable import FrozenMap, Immutable
@@ -196,17 +196,24 @@ class Problem(Immutable):
 
     def _size_of_x(self, residual: Array) -> float:
         """How large `x - center` must be to make data of this size, along the direction of steepest descent."""
-        operator, weights, cells = self.operator(), self.weighting(), self.grid.weights.reshape(-1)
+        weights = self.weighting()
         misfit = weights.apply(residual)
         level = max(rms(misfit), self.known.get("noise_std", 0.0)) or rms(weights.apply(self.data))
         for probe in (misfit, np.ones(len(misfit)), np.random.default_rng(0).standard_normal(len(misfit))):
-            direction = operator.adjoint(weights.adjoint(probe / (rms(probe) or 1.0))) / cells
-            if level and (size := rms(direction * np.sqrt(cells / cells.mean()))):
-                return level / rms(weights.apply(operator.apply(direction / size)))
+            if level and (gain := float(self.gain(probe))):
+                return level / gain
         raise InputError(
             "The data are all zero, or the operator is, so they give no scale for the unknown prior_std. "
             "State the prior's std, or give it a distribution."
         )
+
+    def gain(self, misfit: Array) -> Array:
+        """For each whitened misfit, the size of the data made by an `x` of unit size along its steepest descent."""
+        operator, weights, cells = self.operator(), self.weighting(), self.grid.weights.reshape(-1)
+        size = row_rms(misfit)
+        direction = operator.adjoint(weights.adjoint(misfit / np.where(size, size, 1))) / cells
+        size = row_rms(direction * np.sqrt(cells / cells.mean()))
+        return row_rms(weights.apply(operator.apply(direction / np.where(size, size, 1))))[..., 0]
 
     def operator(self, values: Values | None = None, x: Array | None = None) -> Operator:
         """The real linear map to the readings: at the parameters in `values` (by default their medians), or for a

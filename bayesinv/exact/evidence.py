@@ -6,7 +6,7 @@ from bayesinv.arrays import Array
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.scales import LOG_2PI
 
-_LONG = 8192  # longer spectra are condensed
+_LONG = 2048  # longer spectra are condensed
 _BIN, _DEGREE = 0.5, 7  # in ln s²; the terms are analytic within π of the real line, so this errs by 1e-11
 
 
@@ -15,22 +15,38 @@ class Evidence:
 
     The sums run over the modes that are not free. A flat direction has density one for each unit of its length.
     Here and in this package, `u = ln σ` and `v = ln(τ/σ)`, for the noise scale `σ` and the prior scale `τ`.
+    Several data sets may be stacked in `beta` and `rest`, for `table` and `own_misfits`.
     """
 
-    def __init__(self, spectrum: Spectrum, beta: Array, rest: float) -> None:
+    def __init__(self, spectrum: Spectrum, beta: Array, rest: float | Array) -> None:
         self.dof = spectrum.rows - int(spectrum.free.sum())
         self.constant = spectrum.log_det - self.dof * LOG_2PI / 2
         seen = ~spectrum.free & (spectrum.s > 0)
-        self._rest = rest + float((beta[~spectrum.free & ~seen] ** 2).sum())
-        self._logs, self._energies = 2 * np.log(spectrum.s[seen]), beta[seen] ** 2
+        self._rest = rest + (beta[..., ~spectrum.free & ~seen] ** 2).sum(axis=-1)
+        self._logs, self._energies = 2 * np.log(spectrum.s[seen]), beta[..., seen] ** 2
         self._counts = np.ones(len(self._logs))
-        if len(self._logs) > _LONG:
+        if len(self._logs) > _LONG and beta.ndim == 1:
             self._logs, (self._counts, self._energies) = condense(self._logs, self._counts, self._energies)
 
     def terms(self, v: Array) -> tuple[Array, Array]:
         """For each `v`: all that does not depend on `u`, and `Q`."""
-        softplus = np.logaddexp(0, np.add.outer(2 * v, self._logs))
-        return self.constant - 0.5 * (softplus @ self._counts), self._rest + np.exp(-softplus) @ self._energies
+        base, shares = self._shares(v)
+        return base, self._rest + shares @ self._energies
+
+    def table(self, v: Array, rows: Array) -> tuple[Array, Array]:
+        """The same, with a row of `Q` for each of these stacked data sets."""
+        base, shares = self._shares(v)
+        return base, self._rest[rows, None] + self._energies[rows] @ shares.T
+
+    def own_misfits(self, v: Array, rows: Array) -> Array:
+        """`Q` for each of these stacked data sets, at its own row of `v`."""
+        return np.column_stack([self._rest[rows] + (self._shares(own)[1] * self._energies[rows]).sum(1) for own in v.T])
+
+    def _shares(self, v: Array) -> tuple[Array, Array]:
+        """The terms that do not depend on the data, and each `1 / d`."""
+        logs = np.add.outer(2 * v, self._logs)
+        softplus = np.maximum(logs, 0) + np.log1p(np.exp(-np.abs(logs)))  # several times as fast as logaddexp
+        return self.constant - 0.5 * (softplus @ self._counts), np.exp(-softplus)
 
     def noise_term(self, u: Array, misfit: Array) -> Array:
         """All that depends on `u`, given `Q`."""

@@ -27,7 +27,7 @@ from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.scales import Hyperprior, weak
 
-_CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
+CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,8 @@ class Conditional:
 
         It bounds, roughly, the error of the mean of any linear function of `x`, in units of its posterior std.
         """
-        if not self.spectrum.tolerance:
-            return 0.0
-        signal, nodes = float(np.linalg.norm(self.spectrum.s[~self.spectrum.free])), self.scales.nodes
-        return self.spectrum.tolerance * signal * math.exp(nodes.weights @ nodes.v)
+        left_out = self.spectrum.left_out
+        return left_out and left_out * math.exp(self.scales.nodes.weights @ self.scales.nodes.v)
 
 
 class Mixture:
@@ -142,7 +140,7 @@ class Mixture:
         center = self.prior.center
         beta, rest = spectrum.project(problem.data - operator.apply(center) if center.any() else problem.data)
         scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
-        if len(self._conditionals) * (spectrum.nbytes + beta.nbytes) > _CACHE_BYTES:
+        if len(self._conditionals) * (spectrum.nbytes + beta.nbytes) > CACHE_BYTES:
             del self._conditionals[min(self._conditionals, key=lambda p: self._conditionals[p].scales.log_evidence)]
         found = self._conditionals[point] = Conditional(values, operator, whitener, spectrum, beta, scales)
         return found

@@ -54,8 +54,8 @@ class Posterior(Marginals):
     grid: Grid
     mixture: Mixture
 
-    def __init__(self, problem: Problem, progress: bool | None = None) -> None:
-        mixture = Mixture(problem, progress)
+    def __init__(self, problem: Problem, progress: bool | None = None, mixture: Mixture | None = None) -> None:
+        mixture = mixture or Mixture(problem, progress)
         nodes = mixture.heaviest.scales.nodes
         problem.warn_if_vast(float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
         self._set(problem=problem, grid=problem.grid, mixture=mixture)

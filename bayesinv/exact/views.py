@@ -12,6 +12,7 @@ from bayesinv import memory
 from bayesinv.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.exact.mixture import Conditional
+from bayesinv.factor.spectrum import Spectrum
 from bayesinv.grid import Grid, mesh
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.matern import Matern
@@ -19,9 +20,13 @@ from bayesinv.priors.matern import Matern
 
 def cells(prior: GaussianPrior, component: Conditional, lam: Array) -> tuple[Array, Array]:
     """`x` itself."""
-    spectrum = component.spectrum
-    means = prior.center + spectrum.expand(spectrum.coefficients(component.beta, lam))
-    return means, spectrum.posterior_variance(lam)
+    return in_cells(prior, component.spectrum, component.beta, lam)
+
+
+def in_cells(prior: GaussianPrior, spectrum: Spectrum, beta: Array, lam: Array) -> tuple[Array, Array]:
+    """The same, from a spectrum and the data's coefficients in it."""
+    means = prior.center + spectrum.expand(spectrum.coefficients(beta, lam))
+    return means, spectrum.total_variance(1 / spectrum.damping(lam), lam**-2)
 
 
 def functionals(prior: GaussianPrior, rows: Array | None, component: Conditional, lam: Array) -> tuple[Array, Array]:

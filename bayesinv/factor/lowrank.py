@@ -83,14 +83,14 @@ class LowRankSpectrum(DenseSpectrum):
         white -= times(self._directions.T, times(self._directions, white))
         return white
 
-    def posterior_variance(self, lam: Array) -> Array:
-        field, variance = self._field, super().posterior_variance(lam)
+    def total_variance(self, variances: Array, unseen: Array) -> Array:
+        field, variance = self._field, super().total_variance(variances, unseen)
         # Where the data leave so little of the prior's variance that a difference loses it, sum squares instead.
-        doubtful = np.flatnonzero((variance * lam[:, None] ** 2).min(axis=0) < 1e7 * field.accuracy * field.variance)
+        doubtful = np.flatnonzero((variance / unseen[:, None]).min(axis=0) < 1e7 * field.accuracy * field.variance)
         step = max(1, BLOCK // field.width)
         for cells in np.split(doubtful, range(step, len(doubtful), step)) if doubtful.size else ():
             loads = self._outside(field.loads(1.0 * (cells[:, None] == np.arange(field.size))))
-            variance[:, cells] += lam[:, None] ** -2 * ((loads**2).sum(axis=1) - self._outside_variance[cells])
+            variance[:, cells] += unseen[:, None] * ((loads**2).sum(axis=1) - self._outside_variance[cells])
         return variance
 
     def unseen_variance(self) -> Array:

@@ -80,6 +80,11 @@ class Spectrum(ABC):
         return None
 
     @property
+    def left_out(self) -> float:
+        """The Frobenius norm of what a truncation left out, in the units of `s`."""
+        return self.tolerance and self.tolerance * float(np.linalg.norm(self.s[~self.free]))
+
+    @property
     def nbytes(self) -> int:
         """The memory that it holds."""
         return sum(value.nbytes for value in vars(self).values() if isinstance(value, np.ndarray))
@@ -91,10 +96,10 @@ class Spectrum(ABC):
         damping[..., free] = squares[free]
         return np.asarray(damping)
 
-    def posterior_variance(self, lam: Array) -> Array:
-        """For each `λ`, the variance in each cell over the noise variance."""
-        seen, unseen = self.variance(1 / self.damping(lam)), self.unseen_variance()
-        return seen + lam[:, None] ** -2 * unseen if np.any(unseen) else seen
+    def total_variance(self, variances: Array, unseen: Array) -> Array:
+        """`variance` of each row of `variances`, with the unseen part at the matching variance in `unseen`."""
+        seen, rest = self.variance(variances), self.unseen_variance()
+        return seen + unseen[:, None] * rest if np.any(rest) else seen
 
     def filter_factors(self, lam: Array | float) -> Array:
         """Tikhonov's `s² / (s² + λ²)`: the share of each mode that the data set."""

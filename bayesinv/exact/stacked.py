@@ -226,7 +226,7 @@ def _moments(spectrum: Spectrum, beta: Array, window: Window, importance: Array)
     gains, noise = spectrum.s * inverse, window.weights * window.noise_variance
     variance = np.array(spectrum.total_variance(window.spread(noise) @ inverse, (noise * np.exp(2 * v)).sum(axis=1)))
     mean = spectrum.expand(beta * (window.spread(window.weights) @ gains))
-    rows, roots = np.arange(len(beta)), np.sqrt(window.weights)
+    rows, roots, matters = np.arange(len(beta)), np.sqrt(window.weights), importance > 1e-3
     v, polynomials = v - (window.weights * v).sum(axis=1, keepdims=True), roots[None]
     while rows.size and len(polynomials) < v.shape[1]:
         following = v[rows] * polynomials[-1]
@@ -235,6 +235,7 @@ def _moments(spectrum: Spectrum, beta: Array, window: Window, importance: Array)
         following /= np.maximum(np.linalg.norm(following, axis=1, keepdims=True), np.finfo(float).tiny)
         term = spectrum.expand(beta[rows] * (window.spread(roots[rows] * following, rows) @ gains)) ** 2
         variance[rows] = updated = variance[rows] + term
-        going = (importance[rows, None] / TOLERANCE * term > updated).any(axis=1)
+        mattered, matters[rows] = matters[rows], (importance[rows, None] / TOLERANCE * term > updated).any(axis=1)
+        going = mattered | matters[rows]  # one term alone may be small by chance
         rows, polynomials = rows[going], np.concatenate([polynomials, following[None]])[:, going]
     return mean, variance

@@ -58,7 +58,7 @@ def _overlay(t: Array, curves: dict[str, Array], ax: Any) -> Any:
 
 def _by_name(names: Sequence[str], posterior: Summary, curves: dict[str, Array], prob: float, ax: Any) -> Any:
     """Named parameters have different units, so each is shown in those of its own posterior."""
-    assert posterior.std is not None and posterior.band is not None
+    assert posterior.std is not None
     rows, ends = np.arange(len(names)), (np.array(posterior.band) - posterior.mean) / posterior.std
     ax.hlines(rows, *ends, color=style.POSTERIOR, alpha=0.3, lw=10, label=f"{100 * prob:g}% band")
     points = curves if posterior.truth is None else curves | {"truth": posterior.truth}

@@ -1,7 +1,7 @@
 """The simulation-based solver at a billion unknowns: accuracy, time, memory, variance and coverage.
 
 `python -m benchmarks.subspace [PART ...] [--runs N]`. The default parts take about 20 seconds. `variance` and
-`coverage` take about 3 seconds for each of `--runs`, and `recovery` about 10. Times are CPU seconds on one core.
+`coverage` take about 3 seconds for each of `--runs`, and `recovery` about 15. Times are CPU seconds on one core.
 """
 
 import argparse

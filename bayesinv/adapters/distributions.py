@@ -35,7 +35,10 @@ def as_distribution(value: Any, name: str) -> Distribution:
     if type(value).__module__.startswith("pytensor"):
         if getattr(value, "owner", None) is None or value.ndim or not value.dtype.startswith("float"):
             raise InputError(f"{name} must be a continuous distribution of one number, such as pm.HalfNormal.dist(1).")
-        return PymcDistribution(value)
+        wrapped = PymcDistribution(value)
+        if np.isnan(wrapped.quantile(np.array(0.5))):
+            raise InputError(f"The distribution of {name} has invalid parameters. Each must be in its range.")
+        return wrapped
     if not (hasattr(value, "dist") and hasattr(value.dist, "logpdf")):
         raise InputError(
             f"{name} must be a frozen, continuous scipy.stats distribution or a PyMC .dist(); got "
@@ -125,7 +128,9 @@ class PymcDistribution:
             return -np.inf, np.inf
         import pytensor.tensor as pt
 
-        with np.errstate(all="ignore"):
+        from bayesinv.adapters.graphs import compiling
+
+        with compiling():
             ends = transform.backward(pt.as_tensor([-1e300, 1e300]), *node.inputs).eval(mode="FAST_COMPILE")
         return float(ends.min()), float(ends.max())
 
@@ -139,12 +144,19 @@ class PymcDistribution:
         import pymc
         from pymc.distributions.shape_utils import change_dist_size
 
+        from bayesinv.adapters.graphs import compiling
+
         try:
-            return np.asarray(pymc.draw(change_dist_size(self.source, (size,)), random_seed=rng, mode="FAST_COMPILE"))
+            with compiling():
+                return np.asarray(
+                    pymc.draw(change_dist_size(self.source, (size,)), random_seed=rng, mode="FAST_COMPILE")
+                )
         except NotImplementedError:
             raise InputError(
                 f"{self!r} cannot be drawn from. A hyperprior must be a proper distribution, made by .dist()."
             ) from None
+        except ValueError as error:
+            raise InputError(f"{self!r} has invalid parameters: {str(error).splitlines()[0]}. Correct them.") from None
 
     def __repr__(self) -> str:
         return f"pm.{getattr(self.source.owner.op, 'name', None) or self.source.owner.op}.dist(...)"

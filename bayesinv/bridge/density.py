@@ -7,6 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
@@ -111,4 +112,6 @@ def _start(translation: Translation, variable: Any) -> Array:
     value, transform = np.asarray(translation.starts[variable]), translation.model.rvs_to_transforms[variable]
     if transform is None:
         return value
-    return np.asarray(Function([], [transform.forward(pt.constant(value), *variable.owner.inputs)])()[0])
+    given = {other: pt.constant(np.asarray(own, dtype=float)) for other, own in translation.starts.items()}
+    free = graph_replace(transform.forward(given.pop(variable), *variable.owner.inputs), given, strict=False)
+    return np.asarray(Function([], [free])()[0])

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesinv.arrays import Array
 from bayesinv.bridge.guide import Guide
 from bayesinv.bridge.lengths import SmoothRoot
 from bayesinv.bridge.operators import times
@@ -64,17 +63,22 @@ def guided(name: str, prior: GaussianPrior, values: Values, guide: Guide) -> tup
         if seen < len(center):
             coefficients = pt.concatenate([coefficients, pm.Normal(unused(f"{name}_unseen"), shape=len(center) - seen)])
         return center + std * smooth.times(length, coefficients), smooth
-    free, unseen = int(spectrum.free.sum()), spectrum.unseen_modes()
-    modes: Array = spectrum.expand(np.eye(len(spectrum.s))).T
+    modes, unseen = spectrum.expand(np.eye(len(spectrum.s))).T, spectrum.unseen_modes()
     field = pt.constant(center)
-    if free:
-        level = flat(unused(f"{name}_flat"), readings[:free] / gain[:free], 1 / gain[:free])
-        field = field + times(modes[:, :free], level)
-    if free < len(spectrum.s):
-        signal = std * gain[free:] * spectrum.s[free:]
-        variance = 1 / (1 + signal**2)
-        coefficients = white(unused(f"{name}_white"), signal * readings[free:] * variance, pt.sqrt(variance), Affine())
-        field = field + std * times(modes[:, free:], coefficients)
+    if modes.size:
+        field = field + times(modes, standardized(name, readings, gain * spectrum.s, int(spectrum.free.sum()), std))
     if len(unseen):
         field = field + std * times(unseen.T, pm.Normal(unused(f"{name}_unseen"), shape=len(unseen)))
     return field, None
+
+
+def standardized(name: str, readings: Any, signal: Any, free: int, std: Any) -> Any:
+    """Coefficients `c`, seen as `readings = signal · c + N(0, 1)`. The first `free` are flat, and the rest N(0, std²)."""
+    parts = [flat(unused(f"{name}_flat"), readings[:free] / signal[:free], 1 / signal[:free])] if free else []
+    if free < readings.type.shape[0]:
+        ratio = std * signal[free:]
+        variance = 1 / (1 + ratio**2)
+        parts.append(
+            std * white(unused(f"{name}_white"), ratio * readings[free:] * variance, pt.sqrt(variance), Affine())
+        )
+    return pt.concatenate(parts)

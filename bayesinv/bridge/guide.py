@@ -14,6 +14,7 @@ from bayesinv.errors import collect_warnings
 from bayesinv.estimate import Estimate
 from bayesinv.exact.mixture import Mixture
 from bayesinv.factor.dense import DenseSpectrum, Whitened
+from bayesinv.factor.spectrum import Spectrum
 from bayesinv.linalg.roots import Root
 from bayesinv.noise.base import Noise
 from bayesinv.noise.blocks import Block, Blocks
@@ -72,7 +73,7 @@ class Guide:
     def spectrum(self, root: Root) -> DenseSpectrum:
         return DenseSpectrum(Whitened(self.jacobian, self.whitener), root)
 
-    def beta(self, spectrum: DenseSpectrum, center: Array, values: Values) -> Any:
+    def beta(self, spectrum: Spectrum, center: Array, values: Values) -> Any:
         """The graph of the data's coefficients, which follow the other unknowns that move the prediction."""
         latent = np.log(self.x) if isinstance(self.problem.prior, LogNormal) else self.x
         beta = pt.constant(spectrum.project(self.data - self.predicted + self.jacobian.apply(latent - center))[0])

@@ -129,7 +129,7 @@ def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -
     for key, value in given.items():
         if value is not None and prior.scales.get(key, 1.0) is not None:
             short = key.removeprefix("prior_")
-            raise InputError(f"{short}= is given, but {prior!r} has none that is left out. Leave it out of the prior.")
+            raise InputError(f"{short}= is given, but {prior!r} fixes it or has none. Leave it out of one of them.")
     for key, scale in prior.scales.items():
         if isinstance(scale, float):
             values[key] = usual[key] = np.float64(scale)

@@ -25,11 +25,21 @@ def linear(operator: Operator, x: Any) -> Any:
     """A real operator applied along the last axis."""
     if isinstance(operator, Matrix) and isinstance(operator.matrix, np.ndarray):
         return times(operator.matrix, x)
+    return linear_pair(
+        operator.apply,
+        operator.adjoint,
+        pt.specify_shape(x, (*x.type.shape[:-1], operator.shape[1])),
+        operator.shape[0],
+    )
+
+
+def linear_pair(forward: Callable[[Array], Array], adjoint: Callable[[Array], Array], x: Any, size: int) -> Any:
+    """A linear function with `size` outputs, applied along the last axis."""
 
     def gradient(cotangent: Any, x: Any) -> list[Any]:
-        return [linear(operator.T, cotangent)]
+        return [linear_pair(adjoint, forward, cotangent, x.type.shape[-1])]
 
-    return Call(operator.apply, (*x.type.shape[:-1], operator.shape[0]), gradient, repr(operator))(x)
+    return Call(forward, (*x.type.shape[:-1], size), gradient, getattr(forward, "__qualname__", "Linear"))(x)
 
 
 def times(matrix: Array, x: Any) -> Any:

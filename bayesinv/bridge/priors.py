@@ -1,17 +1,18 @@
 """The form of each prior in PyMC."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesinv.bridge import gaussian, structured, surrogate
+from bayesinv.bridge import gaussian, large, structured, surrogate
 from bayesinv.bridge.guide import Guide, at_mode
 from bayesinv.bridge.lengths import SmoothRoot
 from bayesinv.bridge.variables import flat, unknown, unused
 from bayesinv.errors import InputError
+from bayesinv.factor.choose import is_affordable
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.lognormal import LogNormal
@@ -43,24 +44,38 @@ class Field:
 
 def hints_for(problem: Problem, start: Any, taken: tuple[str, ...]) -> tuple[Guide, Hints]:
     """What the data say of a problem's posterior."""
-    guide, fitted = surrogate.fit(problem, start) if problem.prior.is_structured else (at_mode(problem, start), None)
+    prior, fitted = problem.prior, None
+    is_closed = problem.is_linear_gaussian and isinstance(prior, GaussianPrior)
+    if problem.grid.size > large.CELLS and not (
+        is_closed and is_affordable(problem.operator(), problem.weighting(), prior)
+    ):
+        guide = surrogate.first_guess(problem, start)
+    elif prior.is_structured:
+        guide, fitted = surrogate.fit(problem, start)
+    else:
+        guide = at_mode(problem, start)
     return guide, Hints(guide, guide.values, taken=taken, fitted=fitted)
 
 
 def form(name: str, prior: Prior, values: Values, hints: Hints) -> Field:
     """Add the variables of a bound prior to the model in context."""
+    is_large = prior.grid.size > large.CELLS
     if isinstance(prior, GaussianPrior):
-        if hints.guide is None:
+        if is_large and (x := large.gaussian_field(name, prior, values, hints.usual, hints.guide)) is not None:
+            return Field(x)
+        if is_large or hints.guide is None:
             x, root = gaussian.plain(name, prior, values, hints.usual.get("prior_length"))
         else:
             x, root = gaussian.guided(name, prior, values, hints.guide)
         return Field(x, root=root)
     if isinstance(prior, LogNormal):
-        logarithm = form(name, prior.base, values, hints)
+        logarithm = form(name, prior.base, values, replace(hints, guide=None) if is_large else hints)
         return Field(pt.exp(logarithm.x), logarithm.starts, logarithm.root)
     if isinstance(prior, Parameters):
         return _parameters(name, prior, hints)
     if isinstance(prior, Bounded | SparsePrior):
+        if is_large:
+            return Field(large.cells(name, prior, values, hints.usual, hints.guide))
         given = (
             name,
             hints.fitted or surrogate.Surrogate(prior),

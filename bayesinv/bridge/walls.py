@@ -40,7 +40,7 @@ def _place(z: Array, spreads: Array, mean: Array, links: Array, lower: Array, up
     found, steps = np.empty((8, len(z))), np.empty(len(z))
     for i in range(len(z)):
         centre, d = mean[i], spreads[i]
-        for j in range(i):
+        for j in range(min(i, links.shape[1])):
             centre += links[i, j] * steps[j]
         below, above = min((centre - lower[i]) / d, _FAR), min((upper[i] - centre) / d, _FAR)
         (up, up_slope), (down, down_slope) = _return(below), _return(above)
@@ -77,14 +77,14 @@ def _pull(cotangent: Array, found: Array, links: Array) -> Array:
             x * found[4, i] + log_slope * found[5, i],
         )
         centre = x * found[6, i] + log_slope * found[7, i] - steps[i]
-        for j in range(i):
+        for j in range(min(i, links.shape[1])):
             steps[j] += links[i, j] * centre
     return pulled
 
 
 class Walled(Transform):  # type: ignore[misc]
-    """With no bounds, `x = mean + links @ (spreads · z)`. `links` is unit lower triangular, and the conditional
-    `spreads` are the first parameter of the variable, whose inputs begin with a generator and a size.
+    """With no bounds, `x = mean + links @ (spreads · z)`. `links` is unit lower triangular, or has no columns
+    for the identity. The conditional `spreads` are the variable's first parameter, after its generator and its size.
     """
 
     name = "walled"
@@ -109,7 +109,7 @@ class Walled(Transform):  # type: ignore[misc]
 
     def _invert(self, x: Array, spreads: Array) -> Array:
         mean, links, lower, upper = self.fixed
-        steps = solve_triangular(links, x - mean, lower=True, check_finite=False)
+        steps = solve_triangular(links, x - mean, lower=True, check_finite=False) if links.size else x - mean
         z = steps / spreads
         for sign, bound in ((1, lower), (-1, upper)):
             room, ahead = sign * (x - bound) / spreads, sign * (x - steps - bound) / spreads

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bayesinv.bridge.density import Density
 
 _TURN = 25  # draws that one chain makes before the next has the core
-_COMPILE_AFTER = 15_000  # evaluations in one chain; by then four chains have taken about as long as compiling does
+_COMPILE_AFTER = 25_000  # evaluations in one chain; by then four chains have taken about as long as compiling does
 _LENGTH_ERROR = 1e-3
 
 
@@ -141,6 +141,7 @@ def run(
     posterior that is zero there. The statistic `failures` counts such trajectories, and `diverging` does not.
     """
     from bayesinv.bridge.density import Density
+    from bayesinv.bridge.large import CELLS
     from bayesinv.bridge.model import translate
 
     is_hard = problem.prior.is_structured
@@ -148,7 +149,7 @@ def run(
         "tune": (600 if is_hard else 400) if tune is None else as_count(tune, "tune", least=20),
         "target_accept": as_probability((0.8 if problem.is_linear_gaussian else 0.9) if target_accept is None else target_accept, "target_accept"),
         "maxdepth": as_count(max_treedepth, "max_treedepth"),
-        "low_rank": is_hard,
+        "low_rank": is_hard and problem.grid.size <= CELLS,
     }
     with limit_threads(1):
         translation = translate(problem, start, reduce=True)

@@ -108,10 +108,10 @@ class PymcDistribution:
         import pymc
         import pytensor.tensor as pt
 
-        from bayesinv.adapters.graphs import Function
+        from bayesinv.adapters.graphs import Function, closed
 
         value = pt.dvector()
-        return Function([value], [pymc.logp(self.source, value)])
+        return Function([value], [closed(pymc.logp(self.source, value), value, repr(self))])
 
     @cached_property
     def _sample(self) -> Array:

@@ -20,7 +20,7 @@ from pytensor.scalar import Second
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.sharedvar import TensorSharedVariable
 from scipy import special
 
 from bayesinv.errors import InputError
@@ -38,13 +38,19 @@ def compiling() -> Iterator[None]:
         yield
 
 
+def _frozen(outputs: Sequence[Any]) -> list[Any]:
+    """With shared variables fixed at their present values."""
+    shared = [root for root in graph_inputs(outputs) if isinstance(root, TensorSharedVariable)]
+    fixed = {root: root.type.make_constant(root.get_value()) for root in shared}
+    return list(graph_replace(list(outputs), fixed) if fixed else outputs)
+
+
 def closed(output: Any, x: Any, name: str) -> Any:
-    """`output` as a function of `x` alone, with shared variables fixed at their present values."""
-    roots = [root for root in graph_inputs([output]) if root is not x and not isinstance(root, Constant)]
-    if not all(hasattr(root, "get_value") and isinstance(root.type, TensorType) for root in roots):
+    """`output` as a function of `x` alone."""
+    (output,) = _frozen([output])
+    if any(root is not x and not isinstance(root, Constant) for root in graph_inputs([output])):
         raise InputError(f"{name} uses random or symbolic variables besides x. Make them part of x, or numbers.")
-    fixed = {root: root.type.make_constant(root.get_value()) for root in roots}
-    return graph_replace(output, fixed) if fixed else output
+    return output
 
 
 class Function:
@@ -56,7 +62,7 @@ class Function:
     """
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+        graph = FunctionGraph(list(inputs), _frozen(outputs), clone=True)
         self._graph = graph.inputs, graph.outputs
         self.has_loop = any(isinstance(node.op, Scan) for node in graph.apply_nodes)
         self._functions: dict[bool, Callable[..., Any]] = {}

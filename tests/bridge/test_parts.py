@@ -17,7 +17,7 @@ from bayesinv.adapters.distributions import as_distribution, as_pymc
 from bayesinv.adapters.graphs import Function
 from bayesinv.errors import InputError
 from tests.cases import matern52
-from tests.checks import assert_agrees
+from tests.checks import assert_agrees, draws_of
 
 PYTHON = Mode("py", "fast_compile")
 RNG = np.random.default_rng(0)
@@ -78,7 +78,9 @@ def test_nonlinear_models_have_their_gradient(forward):
 
 def test_a_symbolic_model_may_loop():
     def growth(x):
-        return pytensor.scan(lambda u, rate: u * rate, outputs_info=x[0], non_sequences=x[1], n_steps=3)[0]
+        return pytensor.scan(
+            lambda u, rate: u * rate, outputs_info=x[0], non_sequences=x[1], n_steps=3, return_updates=False
+        )
 
     forward = bi.operators.Symbolic(growth, 2)
     assert_allclose(forward([2, 3]), [6, 18, 54])
@@ -123,6 +125,18 @@ def test_the_model_of_a_problem_keeps_its_prior_and_names():
     assert_agrees(x[None], 1, [1, 2, 3, 4])
     assert_agrees(std[None, :, None] ** -2, 90, 30)
     assert_allclose(total, x.sum(axis=1))
+
+
+def test_pymc_samples_the_model_of_a_problem():
+    problem = bi.Problem(A, W, noise=bi.noise.Gaussian(std=0.01), prior=bi.priors.Smooth(1, std=1), grid=GRID)
+    with bi.to_pymc(problem):
+        settings = {"progressbar": False, "compile_kwargs": {"mode": PYTHON}}
+        step = pm.NUTS(compile_kwargs={"mode": PYTHON})
+        idata = pm.sample(
+            600, tune=100, chains=1, step=step, random_seed=0, compute_convergence_checks=False, **settings
+        )
+    exact = bi.posterior(problem)
+    assert_agrees(draws_of(idata), exact.mean, exact.std)
 
 
 DISTRIBUTIONS = [

@@ -14,7 +14,7 @@ from bayesinv.sampling.perturbed.candidates import Family, candidates
 from bayesinv.sampling.perturbed.systems import System, Systems, signs
 
 _TRIAL = 60  # steps, from which the rest are forecast
-_CHEAP, _HARD = 300, 40  # in products: a candidate, and a solve
+_CHEAP, _HARD = 300, 20  # in products: a candidate, and a solve
 _QUICK = 8  # steps that can hardly be bettered
 
 

@@ -14,6 +14,7 @@ from bayesinv.errors import InputError
 from bayesinv.exact.mixture import Conditional
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.grid import Grid, mesh
+from bayesinv.noise.whitener import Deflated
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.matern import Matern
 
@@ -32,8 +33,10 @@ def in_cells(prior: GaussianPrior, spectrum: Spectrum, beta: Array, lam: Array) 
 def functionals(prior: GaussianPrior, rows: Array | None, component: Conditional, lam: Array) -> tuple[Array, Array]:
     """`rows @ x`; with no rows, the noise-free readings."""
     spectrum = component.spectrum
-    unseen = 0.0 if rows is None else (rows * spectrum.unseen_covariance(rows)).sum(axis=1)
+    # The unseen part adds nothing to the readings, unless an extra term hides what it adds.
+    silent = rows is None and not isinstance(component.whitener, Deflated)
     rows = component.operator.to_dense() if rows is None else rows
+    unseen = 0.0 if silent else (rows * spectrum.unseen_covariance(rows)).sum(axis=1)
     loads = spectrum.analyze(rows)
     means = rows @ prior.center + spectrum.coefficients(component.beta, lam) @ loads.T
     return means, _rounded_up(1 / spectrum.damping(lam) @ loads.T**2 + lam[:, None] ** -2 * unseen)

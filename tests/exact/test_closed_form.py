@@ -154,3 +154,11 @@ def test_extra_terms_are_flat_unknowns():
     idata = bi.sample(problem, rng=0)
     draws = np.concatenate([draws_of(idata, name) for name in ("x", "level", "drift")], axis=-1)
     assert_agrees(draws, mean, np.sqrt(np.diag(cov)))
+
+
+def test_predictions_keep_the_variance_that_an_extra_term_hides():
+    A = np.random.default_rng(0).standard_normal((5, 9))
+    centred = A - A.mean(axis=0)
+    cov = A @ np.linalg.solve(centred.T @ centred + np.eye(9), A.T)
+    posterior = bi.posterior(bi.Problem(A, np.arange(5), extras={"level": 1}, **UNIT))
+    assert_close(posterior.predict().std, np.sqrt(np.diag(cov)))

@@ -81,7 +81,8 @@ class Gaussian(GaussianPrior):
         factor = _factor(self.spread)
         if self.spread.form == "cov":
             return Root.proper(factor)
-        root = penalty_root(factor.T)
+        # A full rank was judged on a unit diagonal. Judged again, small units would pass for a null space.
+        root = penalty_root(factor.T, factor[:, :0] if factor.shape[1] == len(factor) else None)
         return replace(root, accuracy=root.accuracy**2 / EPS)  # the factor came from the squared matrix
 
     def _root(self, length: float | None) -> Root:

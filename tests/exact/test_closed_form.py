@@ -162,3 +162,15 @@ def test_predictions_keep_the_variance_that_an_extra_term_hides():
     cov = A @ np.linalg.solve(centred.T @ centred + np.eye(9), A.T)
     posterior = bi.posterior(bi.Problem(A, np.arange(5), extras={"level": 1}, **UNIT))
     assert_close(posterior.predict().std, np.sqrt(np.diag(cov)))
+
+
+@pytest.mark.parametrize("form", ["precision", "cov"])
+def test_unknowns_may_have_very_different_units(form):
+    rng, units = np.random.default_rng(0), np.array([1e-10, 1, 1e10, 1e-3])
+    A, L = rng.standard_normal((2, 4)), rng.standard_normal((6, 4))
+    cov, squares = np.linalg.inv(A.T @ A + L.T @ L), np.outer(units, units)
+    matrix = L.T @ L / squares if form == "precision" else np.linalg.inv(L.T @ L) * squares
+    prior = bi.priors.Gaussian(**{form: matrix})
+    posterior = bi.posterior(bi.Problem(A / units, [1, 2], noise=UNIT["noise"], prior=prior))
+    assert_close(posterior.mean / units, cov @ A.T @ [1, 2])
+    assert_close(posterior.std / units, np.sqrt(np.diag(cov)))

@@ -69,7 +69,9 @@ class Hyperprior:
 
     @cached_property
     def median(self) -> float:
-        return float(self.quantile(0.5))
+        """Or, for a scale so vague that its median overflows, the farthest value whose square can be stored."""
+        median = float(self.quantile(0.5))
+        return min(max(median, 1e-150), 1e150) if self.positive else median
 
     @cached_property
     def _spread(self) -> float:

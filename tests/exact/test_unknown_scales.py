@@ -218,3 +218,13 @@ def test_an_answer_that_fits_noise_gets_a_warning(solve):
     case = bi.gallery.gravity(60, noise=0.05, rng=0)
     with pytest.warns(bi.errors.BayesinvWarning, match="made to fit noise"):
         solve(case.replace(noise=Noise(std=case.known["noise_std"] / 50), prior=priors.Gaussian()))
+
+
+@pytest.mark.parametrize("shape", [1e-3, 1e-6])
+def test_a_gamma_whose_median_underflows(shape):
+    vague = stats.gamma(shape, scale=1 / shape)
+    axes = {"prior_std": (of_precision(vague), 0.03, 1e4)}
+    problem = bi.Problem(A, Y, noise=Noise(std=0.1), prior=priors.Gaussian(precision=vague))
+    BruteForce(white, axes, 100).check(problem, 1e-5)
+    axes["noise_std"] = (of_precision(vague), 0.02, 3)
+    BruteForce(white, axes, 100).check(problem.replace(noise=Noise(precision=vague)), 1e-4)

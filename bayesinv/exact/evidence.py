@@ -18,6 +18,9 @@ class Evidence:
     Several data sets may be stacked in `beta` and `rest`, for `table` and `own_misfits`.
     """
 
+    onset: float | None = None
+    """The `v` at which the strongest mode rises out of the noise. Well below it the evidence is flat in `v`."""
+
     def __init__(self, spectrum: Spectrum, beta: Array, rest: float | Array) -> None:
         self.dof = spectrum.rows - int(spectrum.free.sum())
         self.constant = spectrum.log_det - self.dof * LOG_2PI / 2
@@ -25,6 +28,7 @@ class Evidence:
         self._rest = rest + (beta[..., ~spectrum.free & ~seen] ** 2).sum(axis=-1)
         self._logs, self._energies = 2 * np.log(spectrum.s[seen]), beta[..., seen] ** 2
         self._counts = np.ones(len(self._logs))
+        self.onset = -float(self._logs.max()) / 2 if seen.any() else None
         if len(self._logs) > _LONG and beta.ndim == 1:
             self._logs, (self._counts, self._energies) = condense(self._logs, self._counts, self._energies)
 

@@ -51,9 +51,8 @@ class ScalePosterior:
         self._corners = self._find_corners() if self.both_unknown else []
         self.rule: Rule | None = None
         if self.ties or isinstance(prior, Hyperprior):
-            middle = np.array([self.typical_v if np.isinf(self.bounds).all() else 0.0])
             try:
-                self.rule = integrate(self._log_marginal, middle - 20, middle + 20, count=81)
+                self.rule = integrate(self._log_marginal, *self._first_range())
                 self._check_underflow(self.rule)
             except NoRangeError:
                 raise ImproperPosteriorError(
@@ -61,6 +60,19 @@ class ScalePosterior:
                     "or infinity. Either the model fits the data exactly, with no noise, or a hyperprior is too vague "
                     "for so few data. State the noise level or the prior's std, or give a narrower hyperprior."
                 ) from None
+
+    def _first_range(self) -> tuple[Array, Array, int]:
+        """Where the search starts, and on how many nodes.
+
+        A hyperprior in other units than the data's has a peak of its own where the evidence is flat. The search would
+        stop there, unless it also covers the scales at which the data speak.
+        """
+        lo, hi = -20.0, 20.0
+        if np.isinf(self.bounds).all():
+            lo, hi = self.typical_v + lo, self.typical_v + hi
+            if (onset := self.evidence.onset) is not None:
+                lo, hi = min(lo, onset), max(hi, onset + 10)
+        return np.array([lo]), np.array([hi]), 2 * min(round(hi - lo), 80) + 1
 
     def _find_corners(self) -> list[float]:
         """Where bounds on both scales put corners in the density of `v`, as the centres that `_v` needs."""

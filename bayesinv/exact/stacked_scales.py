@@ -86,6 +86,8 @@ class StackedScales:
         # Each pass finds where the density matters, and the next covers that stretch with a finer step.
         levels, lo = np.where(np.isfinite(typical), 0, -1), np.rint(np.nan_to_num(typical)).astype(int) - _SCAN
         hi = lo + 2 * _SCAN
+        if (onset := self.evidence.onset) is not None:  # a scan that far from the data could stop at a false peak
+            levels[(onset < lo - _SCAN / 2) | (onset > hi - _SCAN / 2)] = -1
         for level in (0, 0, *range(_FINEST + 1)):
             if not (rows := np.flatnonzero(levels == level)).size:
                 continue

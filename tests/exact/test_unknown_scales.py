@@ -228,3 +228,12 @@ def test_a_gamma_whose_median_underflows(shape):
     BruteForce(white, axes, 100).check(problem, 1e-5)
     axes["noise_std"] = (of_precision(vague), 0.02, 3)
     BruteForce(white, axes, 100).check(problem.replace(noise=Noise(precision=vague)), 1e-4)
+
+
+def test_the_data_overrule_a_hyperprior_in_other_units():
+    classic = priors.Gaussian(precision=stats.gamma(1, scale=1e4))
+    near, far = (bi.Problem(A, unit * Y, noise=Noise(std=unit / 10), prior=classic) for unit in (1e4, 1e16))
+    expected = bi.posterior(near)
+    assert_close(bi.posterior(far).mean / 1e12, expected.mean, 1e-6)
+    assert_close(bi.posterior(far).std / 1e12, expected.std, 1e-6)
+    assert_close(bi.batch(far, [far.data] * 2).mean[1] / 1e12, expected.mean, 1e-4)

@@ -33,6 +33,8 @@ def run(problem: Problem, request: Request) -> Draws:
     with limit_cores(1):
         mixture = Mixture(problem, request.progress)
         plan = Plan(mixture, count, request.seed)
+    # In rounds that double, so that an interrupt keeps the early slots and a component is seldom factored again.
+    tasks = sorted(plan.tasks, key=lambda task: int(task.slots[0]).bit_length())
     x, done = request.allocate(problem.grid.size), np.zeros(count, dtype=bool)
 
     def keep(slots: Array, block: Array) -> None:
@@ -46,12 +48,12 @@ def run(problem: Problem, request: Request) -> Draws:
         with progress.bar(count, "Drawing", request.progress) as advance, limit_threads(1):
             # Sending draws between local processes would cost as much as making them, so cores share them by threads.
             if request.executor is None or as_count_of_cores(request.executor):
-                jobs = (partial(fill, task, mixture.conditional(task.point)) for task in plan.tasks)
+                jobs = (partial(fill, task, mixture.conditional(task.point)) for task in tasks)
                 finished = _on_threads(jobs, count_cores(request.executor) if x.size > _WORTH_THREADS else 1)
             else:
-                finished = iter_tasks(_run, mixture, plan.tasks, executor=request.executor, progress=False)
+                finished = iter_tasks(_run, mixture, tasks, executor=request.executor, progress=False)
             with closing(finished):
-                for task, block in zip(plan.tasks, finished, strict=True):
+                for task, block in zip(tasks, finished, strict=True):
                     if block is not None:
                         keep(task.slots, block)
                     advance(len(task.slots))

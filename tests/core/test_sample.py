@@ -9,6 +9,7 @@ from scipy import stats
 import bayesinv as bi
 from bayesinv.adapters.arviz import from_groups, to_groups
 from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
+from bayesinv.exact import draws
 from bayesinv.sampling.convergence import doubts
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
@@ -145,3 +146,20 @@ def test_pictures_show_the_results(idata):
     with pytest.raises(InputError, match="another problem"):
         bi.plot.fit(PROBLEM.replace(data=2 * DATA), idata)
     plt.close("all")
+
+
+def test_an_interrupt_keeps_the_early_draws_of_every_length(monkeypatch):
+    monkeypatch.setattr(draws, "_TASK_DRAWS", 4)  # as for a large problem
+    whole, blocks, made = bi.sample(PROBLEM, 200, rng=0), draws.Task.blocks, []
+
+    def interrupted(task, *arguments):
+        made.extend(task.slots)
+        if len(made) > 400:
+            raise KeyboardInterrupt
+        return blocks(task, *arguments)
+
+    monkeypatch.setattr(draws.Task, "blocks", interrupted)
+    with pytest.warns(BayesinvWarning, match="interrupted"):
+        part = draws_of(bi.sample(PROBLEM, 200, rng=0))
+    assert part.shape[1] >= 50
+    assert np.array_equal(part, draws_of(whole)[:, : part.shape[1]])

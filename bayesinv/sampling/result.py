@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesinv.adapters.arviz import from_groups
 from bayesinv.arrays import Array, frozen
-from bayesinv.errors import BayesinvError, InputError, warn
+from bayesinv.errors import InputError, warn
 from bayesinv.grid import grid_coords
 from bayesinv.noise.whitener import Deflated
 from bayesinv.operators.parametric import Parametric
@@ -161,7 +161,7 @@ def _derived(problem: Problem, name: str, x: Array, values: Mapping[str, Array])
         if rows[0] is None or np.iscomplexobj(rows[0]):
             raise InputError("it must return a real number or array")
         drawn = np.array(rows, dtype=float)
-    except (BayesinvError, ArithmeticError, LookupError, TypeError, ValueError) as error:
+    except Exception as error:
         warn(f"The derived quantity {name!r} is left out, because its function failed: {error}. Correct it.")
         return None
     if bad := int((~np.isfinite(drawn)).reshape(len(drawn), -1).any(axis=1).sum()):

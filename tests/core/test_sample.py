@@ -115,6 +115,8 @@ def test_a_failing_derived_quantity_does_not_lose_the_draws():
     problem = GAUSSIAN_CASES[0].problem
     with pytest.warns(BayesinvWarning, match="'bad' is left out"):
         assert "x" in bi.sample(problem.replace(derived={"bad": lambda x: x[99]}), 5, rng=0).posterior
+    with pytest.warns(BayesinvWarning, match="'typo' is left out"):
+        assert "x" in bi.sample(problem.replace(derived={"typo": lambda x: x.summ()}), 5, rng=0).posterior
     with pytest.warns(BayesinvWarning, match="not finite in 20 of 20"):
         bi.sample(problem.replace(derived={"root": lambda x: np.sqrt(-x @ x)}), 5, rng=0)
 

@@ -63,7 +63,9 @@ class Estimate:
         return band(self, **options)
 
     def __repr__(self) -> str:
-        numbers = {"parameter": self.parameter, "residual_norm": self.residual_norm, **self.scales}
+        labels = self.problem.grid.axes[0].labels
+        numbers = dict(zip(labels, self.x, strict=True)) if labels and self.x.ndim == 1 else {}
+        numbers |= {"parameter": self.parameter, "residual_norm": self.residual_norm, **self.scales}
         parts = [self.method + (f" by {self.rule}" if self.rule else "")]
         parts += [f"{name}={value:.4g}" for name, value in numbers.items() if value is not None]
         return f"Estimate({', '.join(parts)}{f', flags={self.flags}' if self.flags else ''})"

@@ -128,10 +128,10 @@ class Guided(Field):
         super().__init__(
             prior, Penalty(base.penalty, mean=base.mean).bind(prior.grid) if isinstance(base, SparsePrior) else base
         )
+        self._last_mass = (np.nan, np.nan)
         self.walls = prior.bounds if isinstance(prior, Bounded) else None
 
     def log_prior(self, z: Array, v: Array, values: Values) -> Array:
-        std = np.asarray(values["prior_std"])[..., 0] if np.ndim(values["prior_std"]) else values["prior_std"]
         if self.is_sparse:
             base = self.prior.base if self.walls else self.prior
             density = base.log_shape(base.sizes(v) / values["prior_std"]).sum(axis=-1)
@@ -139,8 +139,17 @@ class Guided(Field):
             density = super().log_prior(z, v, values)
         if self.walls is not None:
             inside = ((self.walls[0] <= v) & (v <= self.walls[1])).all(axis=-1)
-            density = np.where(inside, density - (0.0 if self.has_fixed_mass else self.prior.log_mass(std)), -np.inf)
+            density = np.where(inside, density - self._log_mass(values["prior_std"]), -np.inf)
         return np.where(density < np.inf, density, -np.inf)  # the horseshoe's pole has no mass, and would trap a chain
+
+    def _log_mass(self, std: Any) -> Any:
+        if self.has_fixed_mass:
+            return 0.0
+        if np.ndim(std):
+            return self.prior.log_mass(std[:, 0])
+        if std != self._last_mass[0]:  # a chain makes many steps at one scale
+            self._last_mass = (std, float(self.prior.log_mass(std)))
+        return self._last_mass[1]
 
     @cached_property
     def has_fixed_mass(self) -> bool:

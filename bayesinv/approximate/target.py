@@ -53,9 +53,6 @@ class Target:
         found = {name: p.from_free(t[..., i]) for i, (name, p) in enumerate(self.hyperpriors.items())}
         return self.known | {name: value[:, None] if value.ndim else float(value) for name, value in found.items()}
 
-    def log_hyperprior(self, t: Array) -> Any:
-        return sum(p.free_logpdf(t[..., i]) for i, p in enumerate(self.hyperpriors.values()))
-
     def x(self, v: Array) -> Array:
         return self.chart.x(v[..., : self.cells])
 
@@ -71,7 +68,11 @@ class Given:
 
     def __init__(self, target: Target, t: Array, like: "Given | None") -> None:
         self.target, self.t, self.values = target, t, target.values(t)
-        self.log_hyperprior = target.log_hyperprior(t)
+        self._terms: list[Any] = [
+            like._terms[i] if like is not None and t.ndim == 1 and t[i] == like.t[i] else p.free_logpdf(t[..., i])
+            for i, p in enumerate(target.hyperpriors.values())
+        ]
+        self.log_hyperprior = sum(self._terms)
         stretch = target.chart.stretch(self.values)
         self.stretch = np.concatenate([stretch, np.ones((*stretch.shape[:-1], len(target.extras)))], axis=-1)
         shared = {"unit_basis": ["prior_length"], "whitener": target.levels}

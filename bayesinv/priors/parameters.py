@@ -39,7 +39,7 @@ class Parameters(Prior):
         if is_distribution(start) or isinstance(start, str):
             raise InputError("start is where searches begin, and cannot name a parameter. Call the parameter x0, say.")
         read = dict.fromkeys(flat) | {name: _read(value, name) for name, value in distributions.items()}
-        self._set(distributions=FrozenMap(read), scales=FrozenMap({}))
+        self._set(distributions=FrozenMap(read), scales=FrozenMap({}), start=None)
         self._set(start=None if start is None else self.as_vector(start))
 
     @property
@@ -52,10 +52,10 @@ class Parameters(Prior):
         ends = frozen([(-np.inf, np.inf) if p is None else p.support for p in self.distributions.values()])
         return ends[:, 0], ends[:, 1]
 
-    @cached_property
+    @property
     def center(self) -> Array:
-        if (start := getattr(self, "start", None)) is not None:
-            return frozen(start)
+        if self.start is not None:
+            return frozen(self.start)
         return frozen([1.0 if p is None else p.median for p in self.distributions.values()])
 
     def as_vector(self, start: Any) -> Array:

@@ -18,7 +18,9 @@ from bayesinv.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.files.atomic import atomic_write, check_target
 from bayesinv.files.source import PathLike
+from bayesinv.operators.base import attempt
 from bayesinv.problem import Problem
+from bayesinv.scales import Hyperprior
 
 FORMAT = 1
 
@@ -105,22 +107,17 @@ def _text(value: Any) -> str:
 def _fingerprint(problem: Problem) -> dict[str, tuple[str, list[list[float]]]]:
     """For each part of a problem, words that must be equal and numbers that must agree to rounding."""
     center = problem.prior.center
-    probes = [center, center + 1e-3 * np.where(center, np.abs(center), 1.0) * _weights(len(center))]
-    outputs = []
-    for probe in probes:
-        try:
-            with np.errstate(all="ignore"):
-                outputs.append(problem.predict(probe))
-        except Exception:  # a model may fail at any point, and that too tells it from another
-            outputs.append(np.zeros(0))
-    hyperpriors = [p.logpdf(p.quantile([0.2, 0.5, 0.8])) for p in problem.unknowns.values()]
+    probes = [
+        center + share * np.where(center, np.abs(center), 1.0) * _weights(len(center)) for share in (0, 1e-3, 0.4)
+    ]
+    outputs = [attempt(problem.predict, probe) for probe in probes]
     parts = {
         "data": (_text(problem.data), []),
         "grid": (str(problem.grid.shape), problem.grid),
         "forward model": (str(list(problem.extras)), [outputs, problem.extras]),
         "noise": (_text(problem.noise), problem.noise),
         "prior": (_text(problem.prior), problem.prior),
-        "scales": (_text(problem.unknowns), [problem.known, hyperpriors]),
+        "scales": (_text(problem.unknowns), [problem.known, problem.unknowns]),
     }
     return {part: (text, [_sketch(a) for a in _numbers(value)]) for part, (text, value) in parts.items()}
 
@@ -129,6 +126,8 @@ def _numbers(value: Any) -> Iterator[Array]:
     """The arrays and numbers that one of our objects was made from."""
     if sparse.issparse(value):
         yield value @ _weights(value.shape[1])
+    elif isinstance(value, Hyperprior):
+        yield value.logpdf(value.quantile([0.2, 0.5, 0.8]))
     elif isinstance(value, np.ndarray | float):
         if np.asarray(value).dtype.kind in "biuf":
             yield np.asarray(value, dtype=float)

@@ -46,7 +46,7 @@ class Metropolis(Kernel):
 
     @cached_property
     def scale_move(self) -> Move:
-        return Move("t", "student", len(self.anchor.t), repeats=(1, 8))
+        return Move("t", "student", len(self.anchor.t), repeats=(2, 10))
 
     @cached_property
     def held_moves(self) -> dict[int, Move]:
@@ -147,7 +147,8 @@ class _Walker:
                 self.u = self._coordinates()
             for factor in kernel.scale_move.factors(state["t_repeats"], self.rng):
                 self._move_scales(factor)
-            if any([self._move_scale_alone(i, move) for i, move in kernel.held_moves.items()]):  # noqa: C419
+            held = list(kernel.held_moves.items())
+            if held and self._move_scale_alone(*held[self.rng.integers(len(held))]):
                 self.frame = self._frame(self.given)
                 self.u = self._coordinates()
         state |= self.point._asdict() | {"t": self.given.t}

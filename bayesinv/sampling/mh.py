@@ -13,6 +13,7 @@ from bayesinv.arrays import as_count
 from bayesinv.errors import InputError, warn
 from bayesinv.files.source import PathLike
 from bayesinv.parallel import limit_cores
+from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import run_chains
 from bayesinv.sampling.delayed import Surrogate
@@ -78,11 +79,7 @@ def run_metropolis(
             _check_density(target)
         elif fit is None and target.flat.any():
             raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
-    # pCN's reference is exact for the prior, and for a linear model between walls: learning could only spoil it.
-    learns = kind == "walk" or (informed and target.chart.walls is None and angle is None)
-    usual = (1, 1) if proposal else (target.size + 2, 4 * target.size + 20) if kind == "walk" else (2, 100)
-    repeats = (steps, steps) if steps else usual
-    move = Move("x", kind, target.size, learns and proposal is None and target.size <= _LEARNS, angle, repeats)
+    move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
     kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
     settings = {"kernel": kind, "steps": steps, "informed": bool(informed), "start": origin, "beta's angle": angle}
     settings |= {"proposal": proposal, "cheap": None if surrogate is None else surrogate.problem.forward}
@@ -92,6 +89,28 @@ def run_metropolis(
     if fit is not None and fit.rival:
         warn(several_modes(fit.rival))
     return replace(found, details={**found.details, **counts})
+
+
+def _move(
+    target: Target,
+    kind: Literal["walk", "pcn"],
+    steps: int | None,
+    informed: bool,
+    angle: float | None,
+    *,
+    is_users: bool,
+) -> Move:
+    size, prior = target.size, target.problem.prior
+    usual = (1, 1) if is_users else (size + 2, 4 * size + 20) if kind == "walk" else (3, 100)
+    repeats = (steps, steps) if steps else usual
+    if kind == "walk":
+        return Move("x", kind, size, size <= _LEARNS and not is_users, None, repeats)
+    # A Gaussian prior is its own best reference, and between walls so is the uncut posterior. Any other is only near
+    # the truth, so it is corrected, and given heavy tails lest a chain stick where the posterior is wider.
+    is_gaussian = isinstance(getattr(prior, "base", prior), GaussianPrior)
+    if angle is not None or (is_gaussian and (target.chart.walls is not None or not informed)):
+        return Move("x", kind, size, False, angle, repeats)
+    return Move("x", "student", size, size <= _LEARNS, None, repeats)
 
 
 def report_failures(evaluations: int, failures: int) -> None:

@@ -36,7 +36,7 @@ class Move:
     repeats: tuple[int, int] = (1, 1)
 
     def start(self, state: State, tune: int) -> None:
-        own = {"step": self.fixed or (2.4 / math.sqrt(self.size) if self.kind == "walk" else 1.0), "tuned": 0}
+        own = {"step": self.fixed or (2.4 / math.sqrt(self.size) if self.kind == "walk" else 1.5), "tuned": 0}
         own["repeats"] = self.repeats[0]
         if self.repeats[0] < self.repeats[1]:
             state[f"{self.name}_watched"] = np.zeros((tune, _WATCHED))
@@ -52,10 +52,11 @@ class Move:
         return np.linalg.solve(state[f"{self.name}_root"], w - state[f"{self.name}_shift"]) if self.learns else w
 
     def factors(self, count: int, rng: np.random.Generator) -> list[float]:
-        """What `count` steps are multiplied by. A few short ones free a chain from where the usual ones fail."""
+        """What `count` steps are multiplied by. Some short ones free a chain from where the usual ones fail."""
         if self.fixed:
             return [1.0] * count
-        return list((np.exp(0.3 * rng.standard_normal(count)) * np.where(rng.random(count) < 0.1, 0.25, 1.0)).tolist())
+        short = rng.random(count) < (0.1 if self.kind == "walk" else 0.3)
+        return list(np.where(short, rng.uniform(0.1, 0.6, count), rng.uniform(0.8, 1.25, count)).tolist())
 
     def propose(
         self, u: Array, step: float, rng: np.random.Generator, walls: tuple[Array, Array] | None = None
@@ -76,10 +77,10 @@ class Move:
     def tune(self, state: State, chance: float) -> None:
         """Move the step toward the best rate of acceptance, ever more gently."""
         if not self.fixed:
-            aim = {"walk": 0.26 + 0.2 / self.size, "pcn": 0.3, "student": 0.35}[self.kind]
+            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.4
             state[f"{self.name}_tuned"] += 1
             step = state[f"{self.name}_step"] * math.exp((chance - aim) * (state[f"{self.name}_tuned"] / 4 + 1) ** -0.6)
-            state[f"{self.name}_step"] = min(step, 1e3 if self.kind == "walk" else 3.0)
+            state[f"{self.name}_step"] = min(step, 1e3 if self.kind == "walk" else math.pi / 2)
 
     def learn(self, state: State, u: Array, index: int) -> Array:
         """Note the `index`-th warm-up draw. At the end of a window, refit the coordinates. Returns `u` in them."""

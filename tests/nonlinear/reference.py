@@ -1,7 +1,7 @@
 """Problems in two unknowns whose posterior is found by brute force, from densities that are written out here."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import stats
@@ -31,8 +31,9 @@ class Reference:
     axes: tuple
     logs: tuple = ()
 
+    @cached_property
     def moments(self):
-        """The mean and std of each axis, the log evidence, and the mesh's best point."""
+        """The mean and std of each axis, and the log evidence."""
         axes = [lo + (hi - lo) * (np.arange(n) + 0.5) / n for lo, hi, n in self.axes]
         mesh = np.meshgrid(*axes, indexing="ij", sparse=True)
         with np.errstate(all="ignore"):

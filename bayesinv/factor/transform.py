@@ -60,6 +60,10 @@ class TransformSpectrum(Spectrum):
         self._sizes[self.free] = 1 / seen
         self.s, self.log_det = response.gains * self._sizes, response.log_det - float(np.log(seen).sum())
 
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + 3 * self._response.gains.nbytes
+
     def project(self, data: Array) -> tuple[Array, Array]:
         return self._response.turn(self._waves.analyze(self._response.weight * data), -1), np.zeros(data.shape[:-1])
 

@@ -21,12 +21,14 @@ from bayesinv.gallery.classic import (
     spikes,
     wing,
 )
+from bayesinv.gallery.imaging import deblurring
 from bayesinv.gallery.tomography import tomography
 
 __all__ = [
     "abel",
     "baart",
     "contaminant_release",
+    "deblurring",
     "deriv2",
     "fox_goodwin",
     "foxgood",

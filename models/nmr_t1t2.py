@@ -3,12 +3,13 @@
 Equation: y(τ, t) = ∬ f(T1, T2) (1 - inversion · exp(-τ/T1)) exp(-t/T2) d ln T1 d ln T2. The kernel and the Matérn prior
 are both Kronecker products, so only their factors are decomposed. The prior is Gaussian: f may dip below zero where it
 is uncertain. The `inversion` is 2 for a perfect pulse, and is inferred between 1 and 2 unless it is given.
-File: Spinsolve's `T1IRT2.dat`, a row for each delay τ, with the real and imaginary part of each echo in turn. The delays
-and the echo time come from `acqu.par` beside it.
+File: Spinsolve's `T1IRT2.dat`, a row for each delay τ, with the real and imaginary part of each echo in turn. The
+delays and the echo time come from `acqu.par` beside it.
 Settings: `cells` along each axis; `t_min` and `t_max` in ms; the prior's `length` in ln T; `inversion`; and how many
-early echoes to `skip`, since they alternate.
+early echoes to `skip`, since they alternate. A T1 far below the first delay cannot be told from a poor inversion.
 Derived: `signal` = ∬f, and `t1_log_mean` and `t2_log_mean` in ms.
-Reference: Berea sandstone, published with NMRInversions.jl by A. Mavridis. No map is published with it.
+Reference: Berea sandstone, published with NMRInversions.jl by A. Mavridis. No map is published with it. The
+imaginary parts give a noise level of 24.
 """
 
 import re

@@ -13,7 +13,7 @@ from bayesinv.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.exact.mixture import Conditional
 from bayesinv.factor.spectrum import Spectrum
-from bayesinv.grid import Grid, mesh
+from bayesinv.grid import Grid
 from bayesinv.noise.whitener import Deflated
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.matern import Matern
@@ -33,6 +33,9 @@ def in_cells(prior: GaussianPrior, spectrum: Spectrum, beta: Array, lam: Array) 
 def functionals(prior: GaussianPrior, rows: Array | None, component: Conditional, lam: Array) -> tuple[Array, Array]:
     """`rows @ x`; with no rows, the noise-free readings."""
     spectrum = component.spectrum
+    if rows is None and (weights := component.whitener.diagonal) is not None:  # the modes' images are at hand
+        means = component.operator.apply(prior.center + spectrum.expand(spectrum.coefficients(component.beta, lam)))
+        return means, _rounded_up(spectrum.left_variance(spectrum.filter_factors(lam))) / weights**2
     # The unseen part adds nothing to the readings, unless an extra term hides what it adds.
     silent = rows is None and not isinstance(component.whitener, Deflated)
     rows = component.operator.to_dense() if rows is None else rows
@@ -56,7 +59,7 @@ def new_points(prior: GaussianPrior, points: Array) -> Callable[[Conditional, Ar
 def _field(prior: Matern, places: Array, mean: Array, component: Conditional, lam: Array) -> tuple[Array, Array]:
     # Conditioning on the data, and not on the cells, avoids inverting the prior's nearly singular covariance.
     spectrum, length = component.spectrum, component.values.get("prior_length")
-    cross = prior.correlation(places, mesh([axis.centers for axis in prior.grid.axes]), length)
+    cross = prior.with_cells(places, length)
     loads = spectrum.project(component.operator.apply(cross))[0]
     gains = 1 / spectrum.damping(lam)
     return mean + (gains * component.beta) @ loads.T, _rounded_up(

@@ -15,6 +15,7 @@ from bayesinv.immutable import FrozenMap
 from bayesinv.linalg.fields import Field, ProductField, WaveField
 from bayesinv.linalg.roots import Root, pivoted_root
 from bayesinv.linalg.stationary import StationaryField, matern_bells
+from bayesinv.linalg.tensor import along_each
 from bayesinv.linalg.waves import Waves
 from bayesinv.priors.base import GaussianPrior, followed_boundary
 from bayesinv.scales import Hyperprior, as_scale, describe, weak
@@ -81,6 +82,14 @@ class Matern(GaussianPrior):
                 reduce(np.multiply, (matern(cdist(a[:, [i]], b[:, [i]]), self.nu) for i in range(a.shape[1])))
             )
         return matern(cdist(a, b), self.nu)
+
+    def with_cells(self, points: Array, length: float | None = None) -> Array:
+        """The `correlation` of the points with the cells."""
+        if self.boundary == "free" or not self.grid.is_uniform:
+            return self.correlation(points, mesh([axis.centers for axis in self.grid.axes]), length)
+        shape, boundary = self.grid.shape, str(self.boundary)
+        coefficients = self._waves(points, length) * self.wave_stds(Waves(shape, boundary), length)
+        return along_each([Waves((n,), boundary).synthesize for n in shape], shape, coefficients)
 
     def variance(self, points: Array, length: float | None = None) -> Array:
         """The diagonal of `correlation`, which is one but near a reflecting edge."""

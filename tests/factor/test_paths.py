@@ -178,4 +178,7 @@ def test_the_classical_filters_take_the_same_paths(forward, monkeypatch):
 def test_large_problems_need_no_dense_prior(forward, prior, path):
     posterior = bi.posterior(problem_of(forward, prior, {}))
     assert posterior.path == path
+    assert posterior.predict().std.max() < posterior.scales["noise_std"]
+    first = posterior.grid.points.reshape(posterior.grid.size, -1)[0]
+    assert posterior.at(first).std.item() == pytest.approx(posterior.std.flat[0], rel=1e-6)
     assert 0.3 < np.std((posterior.draw(20, rng=0) - posterior.mean) / posterior.std) < 2

@@ -72,3 +72,9 @@ def test_draws_on_a_grid_too_large_for_a_matrix():
 @pytest.mark.parametrize("L", [sparse.eye_array(199, 200) - 2 * sparse.eye_array(199, 200, k=1), np.eye(200)[::2]])
 def test_a_penalty_that_its_last_cells_cannot_pin_is_left_to_the_dense_root(L):
     assert Penalty(L).bind(unit_grid((200,))).fast_field() is None
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_correlations_with_the_cells_need_no_matrix_of_waves(boundary):
+    prior, points = Matern(length=0.3, boundary=boundary).bind(PLANE), np.array([[0.33, 0.2], [1.9, 1.01]])
+    assert_close(prior.with_cells(points), prior.correlation(points, mesh([axis.centers for axis in PLANE.axes])))

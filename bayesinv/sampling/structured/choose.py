@@ -26,6 +26,7 @@ from bayesinv.sampling.structured.systems import Banded, Dense, System, Term, Wi
 from bayesinv.sampling.structured.truncated import Truncated
 
 _SMALL = 300  # cells, up to which any system is factored
+_STIFF = 50  # under this, moves of single cells are the faster way within bounds
 _NARROW = 100  # the widest band that is factored where there are more
 
 
@@ -66,9 +67,12 @@ def _system(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -
     basis = np.hstack([prior.synthesis(), prior.null])
     terms = [_compressed(part.reduced(mean), basis) for part in sets]
     if bounded:
-        return Bouncing(terms, basis, lower, upper, scales)
+        bouncing = Bouncing(terms, basis, lower, upper, scales)
+        if moves == "auto" and bouncing.stiffness(penalty) < _STIFF:
+            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper)
+        return bouncing
     rank = sum(len(term.target) for term in terms)
-    return (Wide if 0 < 2.5 * rank < n else Dense)(terms, prior.rank, basis)
+    return (Wide if n > _SMALL / 2 and 0 < 3 * rank < n else Dense)(terms, prior.rank, basis)
 
 
 def _width(matrix: Any) -> int:

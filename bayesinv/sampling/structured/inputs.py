@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -139,7 +138,8 @@ class Scales:
         self.free = np.array([name in unknowns for name in self.names])
         self.start = np.log([unknowns[name].median if name in unknowns else problem.known[name] for name in self.names])
         self.knots, self.densities = np.zeros((2, len(self.names), _KNOTS))
-        for i in np.flatnonzero(self.free):
+        self.tables, self.unknown = (self.free, self.knots, self.densities), np.flatnonzero(self.free).tolist()
+        for i in self.unknown:
             self.knots[i] = _knots(unknowns[self.names[i]])
             self.densities[i] = self._exact(self.names[i], self.knots[i])
 
@@ -150,13 +150,6 @@ class Scales:
             if name == "prior_std" and isinstance(prior, Bounded):
                 density = density - prior.log_mass(np.exp(logs))
         return np.where(np.isfinite(density), density, _NEVER)
-
-    @cached_property
-    def unknown(self) -> list[int]:
-        return np.flatnonzero(self.free).tolist()  # type: ignore[no-any-return]
-
-    def table(self, index: int) -> tuple[Array, Array]:
-        return self.knots[index], self.densities[index]
 
     def peak(self, index: int, count: float, square: float) -> float:
         """Roughly the best log scale for `count` Gaussian numbers whose squares sum to `square`."""

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from bayesinv.arrays import Array
+from bayesinv.arrays import EPS, Array
 from bayesinv.sampling.chains import State
-from bayesinv.sampling.structured import moves, pointwise, sites
+from bayesinv.sampling.structured import sites
+from bayesinv.sampling.structured.compiled import bouncing, cells
 from bayesinv.sampling.structured.inputs import Scales, walls
-from bayesinv.sampling.structured.systems import Stepped, Term, by_rows, cholesky
+from bayesinv.sampling.structured.systems import Independent, Stepped, Term, cholesky
 
 
 class Cells(Stepped):
@@ -31,9 +32,7 @@ class Cells(Stepped):
 
     def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
         v, residuals = state["v"], state["residuals"]
-        pointwise.cell_sweep(
-            v, residuals, self.coefficients(v), *self.columns, weights, precisions, self.lower, self.upper, rng
-        )
+        cells.sweep(v, residuals, self.coefficients(v), *self.columns, weights, precisions, self.lower, self.upper, rng)
         return np.add.reduceat(residuals**2, self.cuts)
 
 
@@ -42,38 +41,44 @@ def _compressed(matrix: Any) -> tuple[Array, ...]:
     return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
 
 
-class Bouncing(Stepped):
+class Bouncing(Independent, Stepped):
     """Hamiltonian moves for independent coefficients, in coordinates that make the Gaussian and its `sites` round."""
 
     name = "bounces"
 
     def __init__(self, terms: list[Term], basis: Array, lower: Array, upper: Array, scales: Scales) -> None:
-        super().__init__(terms, int(scales.counts[-1]), basis=basis)
+        super().__init__(terms, int(scales.counts[-1]), basis)
         self.lower, self.upper, k = lower, upper, self.size
         stacks = [np.block([[t.matrix, t.target[:, None]], [np.zeros(k), np.sqrt(t.rest)]]) for t in terms]
         found = sites.fit([*stacks, np.eye(self.count, k + 1)], scales, basis, lower, upper)
         self.origin, self.sites = found.center, np.sqrt(found.precision)[:, None] * basis
-        self.grams = np.array([(rows.T @ rows).ravel() for rows in [*(term.matrix for term in terms), self.sites]])
+        self.logs = found.logs
+        self.grams = np.array([rows.T @ rows for rows in [*(term.matrix for term in terms), self.sites]])
+
+    def stiffness(self, penalty: Any) -> float:
+        """By what factor the variance of some direction exceeds that which moves of single cells see."""
+        to_cells = np.linalg.inv(self.basis)
+        gram = np.tensordot(np.exp(-2 * np.append(self.logs[:-1], 0.0)), self.grams, 1)
+        gram = to_cells.T @ gram @ to_cells + np.exp(-2 * self.logs[-1]) * (penalty.T @ penalty).toarray()
+        scale = np.sqrt(gram.diagonal())
+        return float(1 / max(np.linalg.eigvalsh(gram / np.outer(scale, scale))[0], EPS))
 
     def begin(self) -> State:
         return super().begin() | {"step": 0.5 * self.size**-0.25}
 
     def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
-        v, k, weighted = state["v"], self.size, list(zip(weights, self.terms, strict=True))
-        gram = np.append(weights, 1.0) @ self.grams
-        gram[: self.count * (k + 1) : k + 1] += precisions
-        lower = cholesky(gram.reshape(k, k))
-        if lower is None:
-            prior = np.sqrt(precisions)[:, None] * np.eye(self.count, k)
-            lower = by_rows(prior, self.sites, *(np.sqrt(weight) * term.matrix for weight, term in weighted))
-        root = np.triu(lapack.dtrtri(lower, lower=1)[0].T)
-        force = sum(weight * (term.target - term.matrix @ v) @ term.matrix for weight, term in weighted)
+        v, k, row_weights = state["v"], self.size, weights[self.owners]
+        prior = np.sqrt(precisions)[:, None] * np.eye(self.count, k)
+        gram = np.tensordot(np.append(weights, 1.0), self.grams, 1) + np.diag(prior.sum(axis=0) ** 2)
+        lower = cholesky(gram, lambda: [np.sqrt(row_weights)[:, None] * self.matrix, self.sites, prior])
+        root = lapack.dtrtri(lower, lower=1)[0].T
+        force = (row_weights * (self.target - self.matrix @ v)) @ self.matrix
         force[: self.count] -= precisions * v[: self.count]
         offset, narrow, u = self.basis @ v, self.sites @ root, np.zeros(k)
         normals, distances = walls(self.basis @ root, self.lower - offset, self.upper - offset)
         hessian, kicks = np.eye(k) - narrow.T @ narrow, np.zeros((len(distances), len(distances)))
-        chance, _ = moves.glide(u, hessian, force @ root, normals, distances, np.ones(k), kicks, state["step"], rng)
+        chance, _ = bouncing.glide(u, hessian, force @ root, normals, distances, np.ones(k), kicks, state["step"], rng)
         if adapt:
-            state["step"] = moves.tuned(state["step"], chance)
+            state["step"] = bouncing.tuned(state["step"], chance)
         v += root @ u
         return self.misfits(v)

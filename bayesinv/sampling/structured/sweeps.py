@@ -20,6 +20,8 @@ class Sweeper(Kernel):
     """A kernel whose `sweeps` between draws are given, or else chosen so that the draws are nearly independent."""
 
     block = 25
+    fewest = 1
+    """Sweeps between draws. Small problems take more, which cost little, against slowness that the warm-up misses."""
 
     def __init__(self, scales: Scales, sweeps: int | None) -> None:
         self.scales, self.sweeps, size = scales, sweeps, scales.problem.grid.size
@@ -42,17 +44,15 @@ class Sweeper(Kernel):
 
     def start(self, rng: np.random.Generator) -> State:
         trace = np.empty((0, len(self.watched) + len(self.scales.names)))
-        return self.begin(rng) | {"sweeps": self.sweeps or 1, "trace": trace}
+        return self.begin(rng) | {"sweeps": self.sweeps or self.fewest, "trace": trace}
 
     def warm(self, state: State, rng: np.random.Generator, steps: range) -> None:
         x, logs, _ = self.advance(state, rng, len(steps), state["sweeps"], adapt=True)
         state["trace"] = trace = np.vstack([state["trace"], np.hstack([x[:, self.watched], logs])])
         if self.sweeps is None and steps.stop % self.block == 0 and (steps.stop // self.block).bit_count() == 1:
-            # At the end of windows that double. Ranks, because a heavy tail hides slowness from a plain correlation.
-            ranks = trace[:, np.ptp(trace, axis=0) > 0].argsort(axis=0).argsort(axis=0)
-            jumps = (np.diff(ranks, axis=0) ** 2).mean(axis=0) / (2 * ranks.var(axis=0))
-            correlation = float(np.clip(1 - jumps.min(initial=1), 0.1, 0.8))
-            state["sweeps"] = min(math.ceil(state["sweeps"] * math.log(_CORRELATION, correlation) - 0.2), _MOST)
+            # This is the end of one of the windows, which double.
+            wanted = state["sweeps"] * math.log(_CORRELATION, _correlation(trace))
+            state["sweeps"] = int(np.clip(math.ceil(wanted - 0.2), self.fewest, _MOST))
             state["trace"] = trace[:0]
 
     def draw(self, state: State, rng: np.random.Generator, count: int, thin: int) -> Mapping[str, Any]:
@@ -60,3 +60,14 @@ class Sweeper(Kernel):
         x, logs, stats = self.advance(state, rng, count, sweeps, adapt=False)
         shared = {"sweeps": np.full(count, sweeps), "diverging": np.zeros(count, dtype=bool)}
         return {"x": x, **self.scales.named(logs), **stats, **shared}
+
+
+def _correlation(trace: Array) -> float:
+    """From one row to the next in the slowest column, kept to a range that changes the sweeps by modest factors."""
+    ranks = trace[:, np.ptp(trace, axis=0) > 0].argsort(axis=0).argsort(axis=0)  # a heavy tail would hide slowness
+    near, far = (
+        1 - (((ranks[lag:] - ranks[:-lag]) ** 2).mean(axis=0) / (2 * ranks.var(axis=0))).min(initial=1)
+        for lag in (1, 3)
+    )
+    # A slow part under a fast one shows only at the longer lag, and counts as far as it stands above chance.
+    return float(np.clip(max(near, np.cbrt(far - 2.5 / math.sqrt(len(trace)))), 0.1, 0.8))

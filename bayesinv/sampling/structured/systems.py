@@ -14,9 +14,7 @@ from scipy.linalg import blas, lapack
 
 from bayesinv.arrays import Array
 from bayesinv.sampling.chains import State
-from bayesinv.sampling.structured import pointwise
-
-_PIVOT = 1e-11  # a Cholesky pivot that is a smaller share of its diagonal entry has too few digits left
+from bayesinv.sampling.structured.compiled import algebra
 
 
 class Term(NamedTuple):
@@ -52,8 +50,20 @@ class System(ABC):
         return v[: self.count] if self.penalty is None else self.penalty @ v
 
     def misfits(self, v: Array) -> Array:
-        residuals = ((term.matrix @ v - term.target, term.rest) for term in self.terms)
-        return np.array([residual @ residual + rest for residual, rest in residuals])
+        return np.array([((term.matrix @ v - term.target) ** 2).sum() + term.rest for term in self.terms])
+
+
+class Independent(System):
+    """The independent coefficients are the coordinates, so that no precision is too large for Cholesky's method."""
+
+    def __init__(self, terms: list[Term], count: int, basis: Array) -> None:
+        super().__init__(terms, count, basis=basis)
+        self.matrix = np.ascontiguousarray(np.vstack([term.matrix for term in terms]))
+        self.target, self.rests = np.concatenate([term.target for term in terms]), np.array([t.rest for t in terms])
+        self.owners = np.repeat(np.arange(len(terms)), [len(term.target) for term in terms])
+
+    def misfits(self, v: Array) -> Array:
+        return algebra.misfits(self.matrix, self.target, self.owners, self.rests, v)
 
 
 class Stepped(System):
@@ -72,50 +82,30 @@ class Factored(System):
         """None if rounding would spoil the answer."""
 
 
-class Dense(Factored):
-    """For independent coefficients. They are the coordinates, so no precision is too large for Cholesky's method."""
+class Dense(Independent):
+    """Factors the precision of the coefficients, inside the compiled sweeps of `compiled.dense`."""
 
     name = "dense"
 
     def __init__(self, terms: list[Term], count: int, basis: Array) -> None:
-        super().__init__(terms, count, basis=basis)
-        self.grams = np.array([(term.matrix.T @ term.matrix).ravel() for term in terms])
-        self.pulls = np.array([term.target @ term.matrix for term in terms])
-
-    def solve(self, weights: Array, precisions: Array) -> Solution:
-        k = self.size
-        gram = self.grams[0] * weights[0] if len(weights) == 1 else weights @ self.grams
-        gram[: self.count * (k + 1) : k + 1] += precisions
-        lower = cholesky(gram.reshape(k, k))
-        if lower is None:
-            rows = [np.sqrt(w) * np.column_stack(term[:2]) for w, term in zip(weights, self.terms, strict=True)]
-            triangle = by_rows(np.sqrt(precisions)[:, None] * np.eye(self.count, k + 1), *rows)
-            lower, half = np.asfortranarray(triangle[:k, :k]), triangle[k, :k]
-        else:
-            half = blas.dtrsv(lower, weights @ self.pulls, lower=1)
-        mean = blas.dtrsv(lower, half, lower=1, trans=1)
-        return Solution(mean, _log_det(lower), lambda rng: blas.dtrsv(lower, rng.standard_normal(k), lower=1, trans=1))
+        super().__init__(terms, count, basis)
+        grams = np.array([term.matrix.T @ term.matrix for term in terms])
+        pulls = np.array([term.target @ term.matrix for term in terms])
+        self.model = (self.matrix, self.target, self.owners, self.rests, grams, pulls)
 
 
-class Wide(Factored):
-    """For independent coefficients that far outnumber the rank of the data: it factors the data's covariance.
+class Wide(Independent, Factored):
+    """Factors the covariance of the data, whose rank is far below the number of coefficients.
 
     A draw is the solution for perturbed data and prior (Bhattacharya, Chakraborty and Mallick, 2016).
     """
 
     name = "wide"
 
-    def __init__(self, terms: list[Term], count: int, basis: Array) -> None:
-        super().__init__(terms, count, basis=basis)
-        self.matrix = np.vstack([term.matrix for term in terms])
-        self.target = np.concatenate([term.target for term in terms])
-        self.owner = np.repeat(np.arange(len(terms)), [len(term.target) for term in terms])
-
     def solve(self, weights: Array, precisions: Array) -> Solution:
-        scale, std, m = np.sqrt(weights)[self.owner], precisions**-0.5, len(self.target)
+        scale, std, m = np.sqrt(weights)[self.owners], precisions**-0.5, len(self.target)
         seen = self.matrix[:, : self.count] * std * scale[:, None]
-        lower = cholesky(seen @ seen.T + np.eye(m))
-        lower = by_rows(seen.T, np.eye(m)) if lower is None else lower
+        lower = cholesky(seen @ seen.T + np.eye(m), lambda: [seen.T, np.eye(m)])
         flat = blas.dtrsm(1.0, lower, self.matrix[:, self.count :] * scale[:, None], lower=1)
         gram = flat.T @ flat
 
@@ -130,7 +120,7 @@ class Wide(Factored):
             v[: self.count] += std * z
             return v
 
-        log_det = _log_det(lower) + np.linalg.slogdet(gram)[1] + np.log(precisions).sum()
+        log_det = 2 * np.log(np.abs(lower.diagonal())).sum() + np.linalg.slogdet(gram)[1] + np.log(precisions).sum()
         return Solution(fit(self.target * scale), log_det, scatter)
 
 
@@ -151,7 +141,7 @@ class Banded(Factored):
         _add_gram(band, self.penalty, precisions)
         diagonal, width = band[:, 0].copy(), band.shape[1] - 1
         lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
-        if failed or (lower[0] ** 2 < _PIVOT * diagonal).any():
+        if failed or _is_spoilt(blas.dtbsv(width, lower, algebra.probe(diagonal), lower=1)):
             return None
         return Solution(
             lapack.dpbtrs(lower, weights @ self.pulls, lower=1)[0],
@@ -162,20 +152,16 @@ class Banded(Factored):
 
 def _add_gram(band: Array, matrix: Any, precisions: Array) -> None:
     starts, columns = (indices.astype(np.int64, copy=False) for indices in (matrix.indptr, matrix.indices))
-    pointwise.add_gram(band, starts, columns, matrix.data, precisions)
+    algebra.add_gram(band, starts, columns, matrix.data, precisions)
 
 
-def cholesky(gram: Array) -> Array | None:
-    """The lower factor, in the lower triangle, unless rounding spoils it. Overwrites `gram`."""
-    diagonal = gram.diagonal().copy()
-    lower, failed = lapack.dpotrf(gram.T, lower=1, clean=0, overwrite_a=1)
-    return None if failed or (lower.diagonal() ** 2 < _PIVOT * diagonal).any() else lower
+def cholesky(gram: Array, rows: Callable[[], list[Array]]) -> Array:
+    """The lower factor of `gram`. If rounding spoils it, QR of the `rows` that made it loses half as many digits."""
+    lower, failed = lapack.dpotrf(gram.T, lower=1)
+    if failed or _is_spoilt(blas.dtrsv(lower, algebra.probe(gram.diagonal().copy()), lower=1)):
+        return np.linalg.qr(np.vstack(rows()), mode="r").T
+    return np.asarray(lower)
 
 
-def by_rows(*blocks: Array) -> Array:
-    """The lower factor of `KᵀK` for the stack `K` by QR: slower than Cholesky, but it loses half as many digits."""
-    return np.linalg.qr(np.vstack(blocks), mode="r").T
-
-
-def _log_det(lower: Array) -> float:
-    return 2 * float(np.log(np.abs(lower.diagonal())).sum())
+def _is_spoilt(solved: Array) -> bool:
+    return not solved @ solved < algebra.CONDITION

@@ -7,7 +7,8 @@ from bayesinv.linalg.roots import svd
 from bayesinv.priors.bounded import Bounded
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import State
-from bayesinv.sampling.structured import moves, sites
+from bayesinv.sampling.structured import sites
+from bayesinv.sampling.structured.compiled import bouncing
 from bayesinv.sampling.structured.inputs import Scales, check_seen, data_sets, walls
 from bayesinv.sampling.structured.sweeps import Sweeper
 
@@ -53,6 +54,7 @@ class Truncated(Sweeper):
             *walls(self.modes, lower - basis @ found.center, upper - basis @ found.center),
         )
         self.stretches = self._stretches(parts)
+        self.fewest = int(np.clip(64 // basis.shape[1], 1, 16))
 
     def _stretches(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
         """For each: the scale, the modes of which its term sets more than some share, and where that term is least."""
@@ -70,7 +72,7 @@ class Truncated(Sweeper):
                     owners.append(index)
                     masks.append(mask)
                     anchors.append(anchor)
-        return np.array(owners, float), np.array(masks, float).reshape(-1, k), np.array(anchors).reshape(-1, k)
+        return np.array(owners, int), np.array(masks, float).reshape(-1, k), np.array(anchors).reshape(-1, k)
 
     def begin(self, rng: np.random.Generator) -> State:
         k = self.modes.shape[1]
@@ -80,9 +82,9 @@ class Truncated(Sweeper):
         self, state: State, rng: np.random.Generator, count: int, sweeps: int, *, adapt: bool
     ) -> tuple[Array, Array, dict[str, Array]]:
         scales, k = self.scales, self.modes.shape[1]
-        out, tables = np.zeros((count, k + len(scales.names) + 2)), (scales.free, scales.knots, scales.densities)
-        state["step"] = moves.truncated_sweeps(
-            state["u"], state["logs"], state["step"], adapt, sweeps, self.model, self.stretches, tables, out, rng
+        out = np.zeros((count, k + len(scales.names) + 2))
+        state["step"] = bouncing.sweep(
+            state["u"], state["logs"], state["step"], adapt, sweeps, self.model, self.stretches, scales.tables, out, rng
         )
         stats = {"acceptance_rate": out[:, -2], "bounces": out[:, -1], "step_size": np.full(count, state["step"])}
         return self.origin + out[:, :k] @ self.modes.T, out[:, k:-2], stats

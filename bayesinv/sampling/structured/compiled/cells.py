@@ -1,46 +1,13 @@
-"""Compiled loops over single coefficients and cells."""
+"""Gibbs moves of single cells."""
 
 import math
 
-import numpy as np
 from numpy.random import Generator
 
 from bayesinv.arrays import Array
-from bayesinv.sampling.structured.moves import compiled
+from bayesinv.sampling.structured.compiled import compiled
 
 _RELAXATION = -0.85  # Adler's: the draw lands across the conditional mean, which suppresses the random walk
-_TINY = 1e-140  # a size of exactly zero has no mixing variance, and this is below the rounding of any other
-
-
-@compiled
-def laplace_precisions(sizes: Array, rng: Generator) -> Array:
-    """Draws of `1/w` for `p(w) ∝ w^-½ exp(-r²/2w - w)`: inverse Gaussian, in a form that is safe as `r → 0`."""
-    out = np.empty(len(sizes))
-    for i in range(len(sizes)):
-        c, square = max(sizes[i], _TINY) / math.sqrt(2), rng.standard_normal() ** 2 / 4
-        w = c + square + math.sqrt(square * (square + 2 * c))
-        out[i] = 1 / w if rng.random() * (w + c) <= w else w / c**2
-    return out
-
-
-@compiled
-def horseshoe_precisions(sizes: Array, rng: Generator) -> Array:
-    """Draws of `η = 1/λ²` for `p(η) ∝ exp(-uη) / (1 + η)`, `u = r²/2`, by rejection on either side of `η = 1/u`."""
-    out = np.empty(len(sizes))
-    for i in range(len(sizes)):
-        u = max(sizes[i], _TINY) ** 2 / 2
-        below, above = math.log1p(1 / u), 1 / (math.e * (1 + u))
-        while True:
-            pick = rng.random() * (below + above)
-            if pick < below:
-                out[i] = math.expm1(below - pick)
-                chance = math.exp(-u * out[i])
-            else:
-                out[i] = (1 + rng.standard_exponential()) / u
-                chance = (1 + 1 / u) / (1 + out[i])
-            if rng.random() < chance:
-                break
-    return out
 
 
 @compiled
@@ -63,7 +30,7 @@ def normal_between(a: float, b: float, rng: Generator) -> float:
 
 
 @compiled
-def cell_sweep(
+def sweep(
     v: Array,
     residuals: Array,
     coefficients: Array,
@@ -102,12 +69,3 @@ def cell_sweep(
                     residuals[rows[e]] += change * entries[e]
             for e in range(firsts[j], firsts[j + 1]):
                 coefficients[links[e]] += change * slopes[e]
-
-
-@compiled
-def add_gram(band: Array, starts: Array, columns: Array, entries: Array, precisions: Array) -> None:
-    """Add `Lᵀ diag(precisions) L`, for `L` by compressed rows, to a matrix whose `(i, j)` is `band[j, i - j]`."""
-    for row in range(len(precisions)):
-        for a in range(starts[row], starts[row + 1]):
-            for b in range(a, starts[row + 1]):
-                band[columns[a], columns[b] - columns[a]] += precisions[row] * entries[a] * entries[b]

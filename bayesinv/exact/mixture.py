@@ -16,8 +16,9 @@ from bayesinv import progress as bars
 from bayesinv.arrays import Array
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.evidence import Evidence
+from bayesinv.exact.ranks import Ranks
 from bayesinv.exact.scales import ScalePosterior, Tie
-from bayesinv.factor.choose import Factorizer, factorizer
+from bayesinv.factor.choose import DenseFactorizer, Factorizer, factorizer
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.linalg.lattice import Cubature, Point, by_importance, on_lattice
 from bayesinv.noise.blocks import Blocks
@@ -75,6 +76,7 @@ class Conditional:
     whitener: Whitener
     spectrum: Spectrum
     beta: Array
+    rest: float
     scales: ScalePosterior
 
     @property
@@ -104,6 +106,7 @@ class Mixture:
         ]
         self._conditionals: dict[Point, Conditional] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
+        self._ranks, self._bytes = Ranks(problem.grid.size), 0
         self.cubature = self._integrate(progress)
 
     def _integrate(self, progress: bool | None) -> Cubature:
@@ -113,9 +116,10 @@ class Mixture:
 
             def log_density(point: Point) -> float:
                 advance(1)
-                prior = sum(c.log_density(place) for c, place in zip(self.coordinates, point, strict=True))
+                prior = self._log_prior(point)
                 return prior + self.conditional(point).scales.log_evidence if prior > -np.inf else prior
 
+            log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
             if len(self.coordinates) > 2:
                 cubature = by_importance(log_density, len(self.coordinates))
             else:  # the evidence of an operator's parameter often has several peaks, so it is scanned more finely
@@ -129,6 +133,9 @@ class Mixture:
             )
         return cubature
 
+    def _log_prior(self, point: Point) -> float:
+        return sum(c.log_density(place) for c, place in zip(self.coordinates, point, strict=True))
+
     def conditional(self, point: Point) -> Conditional:
         """The standard form and the posterior of the scales, at one point of the coordinates."""
         if point in self._conditionals:
@@ -136,13 +143,26 @@ class Mixture:
         problem = self.problem
         values = {c.name: float(c.value(place)) for c, place in zip(self.coordinates, point, strict=True)}
         operator, whitener, factorize = self._factorizer({k: v for k, v in values.items() if k != "prior_length"})
-        spectrum = factorize(values.get("prior_length"))
-        center = self.prior.center
-        beta, rest = spectrum.project(problem.data - operator.apply(center) if center.any() else problem.data)
-        scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
-        if len(self._conditionals) * (spectrum.nbytes + beta.nbytes) > CACHE_BYTES:
-            del self._conditionals[min(self._conditionals, key=lambda p: self._conditionals[p].scales.log_evidence)]
-        found = self._conditionals[point] = Conditional(values, operator, whitener, spectrum, beta, scales)
+        center, length = self.prior.center, values.get("prior_length")
+        data = problem.data - operator.apply(center) if center.any() else problem.data
+
+        def component(spectrum: Spectrum) -> Conditional:
+            beta, rest = spectrum.project(data)
+            scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
+            return Conditional(values, operator, whitener, spectrum, beta, float(rest), scales)
+
+        if self.coordinates and isinstance(factorize, DenseFactorizer) and factorize.most:
+            found = self._ranks.fit(
+                point, self._log_prior(point), lambda rank: component(factorize(length, rank)), factorize.most
+            )
+        else:
+            found = component(factorize(length))
+        kept = self._conditionals
+        self._bytes += found.spectrum.nbytes + found.beta.nbytes
+        while kept and self._bytes > CACHE_BYTES:
+            dropped = kept.pop(min(kept, key=lambda p: kept[p].scales.log_evidence))
+            self._bytes -= dropped.spectrum.nbytes + dropped.beta.nbytes
+        kept[point] = found
         return found
 
     def scale_posterior(self, evidence: Evidence, values: dict[str, float]) -> ScalePosterior:
@@ -168,15 +188,21 @@ class Mixture:
     def heaviest(self) -> Conditional:
         return self.conditional(tuple(self.cubature.points[np.argmax(self.cubature.weights)].tolist()))
 
+    @cached_property
+    def truncation(self) -> float:
+        """That of the components, in root mean square."""
+        errors = np.array([self._ranks.error(tuple(point)) for point in self.cubature.points.tolist()])
+        return max(self.heaviest.truncation, math.sqrt(self.cubature.weights @ errors**2))
+
     @property
     def tolerance(self) -> float:
         """An estimate of the largest relative error among the quadratures and the factorization."""
-        return max(self.cubature.tolerance, self.heaviest.scales.tolerance, self.heaviest.truncation)
+        return max(self.cubature.tolerance, self.heaviest.scales.tolerance, self.truncation)
 
     @property
     def is_exact(self) -> bool:
         """Whether all is closed form or converged quadrature, with no Monte Carlo error and no real truncation."""
-        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.heaviest.truncation <= 1e-6
+        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.truncation <= 1e-6
 
     def named(self, values: dict[str, Any], u: Any, v: Any) -> dict[str, Any]:
         """Every unknown by its own name, from the values of the coordinates and of the two scales."""

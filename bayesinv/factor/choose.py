@@ -35,7 +35,7 @@ def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) 
 
 def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer:
     """The fastest path that is right for this operator, noise and bound prior."""
-    return _fast(operator, whitener, prior) or _Dense(Whitened(operator, whitener), prior)
+    return _fast(operator, whitener, prior) or DenseFactorizer(Whitened(operator, whitener), prior)
 
 
 def factorize(operator: Operator, whitener: Whitener, prior: GaussianPrior, length: float | None = None) -> Spectrum:
@@ -116,15 +116,16 @@ class _LowRank:
         return LowRankSpectrum(self.reduced, self.prior.field(length), self.tolerance)
 
 
-class _Dense:
-    """The operator has no low rank of its own, but may have one for a smooth field."""
+class DenseFactorizer:
+    """The operator has no low rank of its own, but may have one, of at most `most`, for a smooth field."""
 
     def __init__(self, whitened: Whitened, prior: GaussianPrior) -> None:
-        self.whitened, self.prior = whitened, prior
+        self.whitened, self.prior, rows = whitened, prior, len(whitened.matrix)
+        self.most = rows // 3 if isinstance(prior, Matern) and rows > _SMALL else 0
 
-    def __call__(self, length: float | None) -> Spectrum:
-        matrix = self.whitened.matrix
-        field = self.prior.fast_field(length) if isinstance(self.prior, Matern) and len(matrix) > _SMALL else None
-        if field and (reduced := truncated_for(self.whitened, field, len(matrix) // 3)):
-            return LowRankSpectrum(reduced, field, reduced.error(partial(times, matrix), field))
+    def __call__(self, length: float | None, rank: int | None = None) -> Spectrum:
+        """With `rank`, only that many of the leading modes, whatever that leaves out."""
+        field = (self.prior.field(length) if rank else self.prior.fast_field(length)) if self.most else None
+        if field and (reduced := truncated_for(self.whitened, field, self.most, rank)):
+            return LowRankSpectrum(reduced, field, reduced.error(partial(times, self.whitened.matrix), field))
         return DenseSpectrum(self.whitened, self.prior.root(length))

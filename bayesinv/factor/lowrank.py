@@ -56,14 +56,20 @@ def truncated(operator: Operator, whitener: Whitener, most: int) -> Projected | 
     return _sketches[operator][1]
 
 
-def truncated_for(whole: Reduced, field: Field, most: int) -> Projected | None:
-    """`W A` on the range that it has for a smooth, proper field.
+def truncated_for(whole: Reduced, field: Field, most: int, rank: int | None = None) -> Projected | None:
+    """`W A` on the range that it has for a smooth, proper field, or on the leading `rank` directions of that range.
 
     A dense root of the covariance is itself right only up to white noise of variance `4 ε`. No more is left out here.
     """
     rng, matrix = np.random.default_rng(0), whole.matrix
-    floor = rms(matrix) * np.sqrt(4 * EPS * matrix.size)
-    basis = find_range(lambda count: times(matrix, field.draw(count, rng)), most, TOLERANCE, floor)
+
+    def images(count: int) -> Array:
+        return times(matrix, field.draw(count, rng))
+
+    if rank:
+        basis: Array | None = orthonormal(images(rank))
+    else:
+        basis = find_range(images, most, TOLERANCE, floor=rms(matrix) * np.sqrt(4 * EPS * matrix.size))
     return None if basis is None else Projected(basis, basis @ matrix, whole)
 
 
@@ -78,6 +84,10 @@ class LowRankSpectrum(DenseSpectrum):
         basis = field.color(self._directions)
         self._outside_variance = np.maximum(field.variance - np.einsum("ij,ij->j", basis, basis), 0)
         super().__init__(reduced, Root(basis.T, field.null, field.accuracy))
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + 8 * len(self.s) * (self.rows + self._field.size)
 
     def _outside(self, white: Array) -> Array:
         white -= times(self._directions.T, times(self._directions, white))

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
@@ -182,3 +182,23 @@ def test_large_problems_need_no_dense_prior(forward, prior, path):
     first = posterior.grid.points.reshape(posterior.grid.size, -1)[0]
     assert posterior.at(first).std.item() == pytest.approx(posterior.std.flat[0], rel=1e-6)
     assert 0.3 < np.std((posterior.draw(20, rng=0) - posterior.mean) / posterior.std) < 2
+
+
+@pytest.mark.parametrize("ripple", [0, 1])
+def test_with_an_unknown_length_the_rank_follows_the_data(ripple, monkeypatch):
+    """A ripple that lies beyond the leading modes must not be taken for noise."""
+    monkeypatch.setattr(choose, "_SMALL", 100)
+    forward, t = np.tri(226) / 226, T[::2]
+    data = forward @ np.sin(5 * t) + ripple * 0.1 * np.sin(600 * t) + 0.02 * np.random.default_rng(0).normal(size=226)
+    problem = bi.Problem(forward, data, prior=Matern(length=stats.lognorm(0.3, scale=0.7)))
+    fast, slow = bi.posterior(problem), dense(monkeypatch, lambda: bi.posterior(problem))
+    assert (fast.path, fast.exact) == (("dense", True) if ripple else ("low-rank", False))
+    assert np.abs((fast.mean - slow.mean) / slow.std).max() < fast.tolerance < 5e-3
+    np.testing.assert_allclose(fast.std, slow.std, rtol=fast.tolerance)
+    assert fast.log_evidence == pytest.approx(slow.log_evidence, abs=fast.tolerance)
+    first = fast.draw(3, rng=0)
+    fast.mixture._conditionals.clear()
+    np.testing.assert_array_equal(fast.draw(3, rng=0), first)
+    mode = bi.map_estimate(problem)
+    fixed = problem.replace(prior=Matern(length=mode.scales["prior_length"]))
+    assert_close(mode.x, bi.regularize.tikhonov(fixed, mode.parameter, L="prior").x, 1e-10)

@@ -127,7 +127,7 @@ def _moments(shared: Shared, task: tuple[int, Array, None]) -> dict[str, Array]:
         found = {"/mean": mean, "/std": np.sqrt(variance), "/evidence": stack.log_evidence}
         found["/error"] = np.maximum(stack.error, truncation)
         found |= {name: np.exp(logs[name]) for name in stack.unknowns}
-        for row in np.flatnonzero(np.isinf(stack.error)):
+        for row in np.flatnonzero(np.isinf(stack.error)).tolist():
             own = shared.posterior(data[row], first + row)
             mean[row], found["/std"][row] = own.mean.reshape(-1), own.std.reshape(-1)
             found["/evidence"][row], found["/error"][row] = own.log_evidence, own.tolerance

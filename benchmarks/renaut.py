@@ -1,6 +1,6 @@
 """Tables 1 to 4 of Renaut, Horst, Wang, Cochran and Hansen: gravity at 3,000 points, with λ from n of them.
 
-`python -m benchmarks.renaut [--draws N] [--posteriors N]` takes about three minutes. Each cell is the mean relative
+`python -m benchmarks.renaut [--draws N] [--posteriors N]` takes about four minutes. Each cell is the mean relative
 error over the draws, with the paper's mean over its 25 draws in brackets. The paper's rules hold the coarsest
 level's variance fixed, which is the true variance times n/50. The last columns and rows use the true variance.
 """

@@ -169,7 +169,8 @@ def _row(contest: Contest, outcome: Outcome) -> dict[str, Any]:
 
 def _labels(outcomes: list[Outcome]) -> list[str]:
     """The methods' names, with the rule or else a number where several have the same."""
-    names, labels = [outcome.name for outcome in outcomes], []
+    names = [outcome.name for outcome in outcomes]
+    labels: list[str] = []
     for name, outcome in zip(names, outcomes, strict=True):
         parameter = getattr(outcome.result, "parameter", None)
         detail = getattr(outcome.result, "rule", None) or (None if parameter is None else f"{parameter:.3g}")

@@ -35,7 +35,8 @@ def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
     if isinstance(problem.prior, Parameters):
         ax = _by_name(problem.prior.names, posterior, curves, result.prob, style.axes(ax), **options)
     else:
-        ax = _overlay(problem.grid.points, curves, band(result.posterior, ax=ax, **{"prob": result.prob} | options))
+        options.setdefault("prob", result.prob)
+        ax = _overlay(problem.grid.points, curves, band(result.posterior, ax=ax, **options))
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small")
     return ax
 

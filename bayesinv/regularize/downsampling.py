@@ -33,7 +33,8 @@ SAFE_UPRE = UPRE(safety=2.0)
 
 def _leading(A: Operator, count: int) -> tuple[Array, Array, Array]:
     """The `count` largest singular triplets, as `Uᵀ, s, Vᵀ`, by subspace iteration until the values settle."""
-    vt, before = np.random.default_rng(0).standard_normal((count + _SPARE, A.shape[1])), np.inf  # any start will do
+    vt = np.random.default_rng(0).standard_normal((count + _SPARE, A.shape[1]))  # any start will do
+    before = np.full(len(vt), np.inf)
     for _ in range(min(A.shape) // (count + _SPARE) // 2):  # Beyond that many steps, the full SVD is the cheaper.
         basis = np.linalg.qr(A.apply(vt).T)[0].T
         u, s, vt = svd(A.adjoint(basis))

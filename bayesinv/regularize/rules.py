@@ -103,7 +103,7 @@ class UPRE(Rule):
         seed = as_seed(self.rng)
 
         def risk(parameters: Array) -> Array:
-            return family.misfit(parameters) + variance * (family.rows - 2 * family.spare(parameters, seed))
+            return np.asarray(family.misfit(parameters) + variance * (family.rows - 2 * family.spare(parameters, seed)))
 
         return minimum(family, risk, "predictive risk", family.candidates, widen=True)
 

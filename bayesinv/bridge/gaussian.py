@@ -73,7 +73,7 @@ def guided(name: str, prior: GaussianPrior, values: Values, guide: Guide) -> tup
 
 
 def standardized(name: str, readings: Any, signal: Any, free: int, std: Any) -> Any:
-    """Coefficients `c`, seen as `readings = signal · c + N(0, 1)`. The first `free` are flat, and the rest N(0, std²)."""
+    """The `c` seen as `readings = signal · c + N(0, 1)`. The first `free` are flat; the rest, N(0, std²)."""
     parts = [flat(unused(f"{name}_flat"), readings[:free] / signal[:free], 1 / signal[:free])] if free else []
     if free < readings.type.shape[0]:
         ratio = std * signal[free:]

@@ -84,7 +84,7 @@ class Surrogate:
         covariance = root @ root.T
         for i in np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)):
             variance = covariance[i, i]
-            if not 0 < variance * (1 - variance * self.sites[0, i]):
+            if not variance * (1 - variance * self.sites[0, i]) > 0:
                 continue
             precision, pull = 1 / variance - self.sites[0, i], mean[i] / variance - self.sites[1, i]
             ends = (np.array([self.lower[i], self.upper[i]]) - self.center[i] - pull / precision) * precision**0.5

@@ -36,7 +36,7 @@ def _return(room: float) -> tuple[float, float]:
 
 @_jit  # type: ignore[untyped-decorator]
 def _place(z: Array, spreads: Array, mean: Array, links: Array, lower: Array, upper: Array) -> Array:
-    """Rows: `x`, the log slopes `ℓ`, and the derivatives of each of those in `z`, the spread and the conditional mean."""
+    """Rows: `x`, the log slopes `ℓ`, and the derivatives of both in `z`, the spread and the conditional mean."""
     found, steps = np.empty((8, len(z))), np.empty(len(z))
     for i in range(len(z)):
         centre, d = mean[i], spreads[i]

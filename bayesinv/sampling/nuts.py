@@ -147,7 +147,9 @@ def run(
     is_hard = problem.prior.is_structured
     settings = {
         "tune": (600 if is_hard else 400) if tune is None else as_count(tune, "tune", least=20),
-        "target_accept": as_probability((0.8 if problem.is_linear_gaussian else 0.9) if target_accept is None else target_accept, "target_accept"),
+        "target_accept": as_probability(
+            (0.8 if problem.is_linear_gaussian else 0.9) if target_accept is None else target_accept, "target_accept"
+        ),
         "maxdepth": as_count(max_treedepth, "max_treedepth"),
         "low_rank": is_hard and problem.grid.size <= CELLS,
     }

@@ -1,5 +1,7 @@
 """The engine for linear problems with Gaussian noise and a bounded or sparse prior. Numba loads when it runs."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 
 from bayesinv.arrays import as_count, one_of
@@ -7,6 +9,7 @@ from bayesinv.errors import InputError
 from bayesinv.files.source import PathLike
 from bayesinv.operators.base import Operator
 from bayesinv.parallel import limit_cores
+from bayesinv.parallel.cores import count_cores
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import run_chains
 from bayesinv.sampling.request import Draws, Request
@@ -53,6 +56,14 @@ def run(
         raise InputError('moves="cells" needs a prior with a penalty matrix, such as Smooth. Use moves="block".')
     with limit_cores(1):
         chosen = kernel(problem, moves, settings["sweeps"])
-    found = run_chains(problem, request, chosen, tune=tune, checkpoint=checkpoint, settings=settings | {"moves": moves})
+    own_cores = request.executor is None or isinstance(request.executor, int)
+    threads = min(count_cores(request.executor), request.chains) if chosen.is_compiled and own_cores else 1
+    with ExitStack() as stack:
+        if threads > 1:  # they start at once, where processes would take longer than the run
+            stack.enter_context(limit_cores(1))
+            request = replace(request, executor=stack.enter_context(ThreadPoolExecutor(threads)))
+        found = run_chains(
+            problem, request, chosen, tune=tune, checkpoint=checkpoint, settings=settings | {"moves": moves}
+        )
     details = {**found.details, "moves": chosen.moves}
     return replace(found, tolerance=chosen.scales.tolerance(found.values), details=details)

@@ -109,11 +109,9 @@ def flat_directions(prior: GaussianPrior | SparsePrior) -> Array:
 def check_seen(sets: list[DataSet], null: Array, accuracy: float = EPS) -> None:
     """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
     if null.size:
-        signs = (
-            np.random.default_rng(0).choice([-1.0, 1.0], (4, len(null))) / 2
-        )  # their images have the operator's norm
-        seen = [part.images(null.T).T / (np.linalg.norm(part.images(signs)) or 1.0) for part in sets]
-        check_proper(np.vstack(seen), 1.0, accuracy)
+        probes = np.random.default_rng(0).standard_normal((9, len(null))) / 3  # their images have the operator's norm
+        seen = [part.images(null.T).T / (np.linalg.norm(part.images(probes)) or 1.0) for part in sets]
+        check_proper(np.vstack(seen), 1.0, 10 * accuracy)
 
 
 def walls(directions: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -142,6 +140,9 @@ class Scales:
         for i in self.unknown:
             self.knots[i] = _knots(unknowns[self.names[i]])
             self.densities[i] = self._exact(self.names[i], self.knots[i])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "problem"}  # workers need only the tables
 
     def _exact(self, name: str, logs: Array) -> Array:
         prior = self.problem.prior

@@ -27,7 +27,8 @@ class Mixture(Sweeper):
         super().__init__(scales, sweeps)
         self.system, self.prior = system, unwrapped(scales.problem.prior)
         self.parts = getattr(self.prior, "parts", 1)
-        self.fewest = int(np.clip(192 // system.size, 2, 32)) if isinstance(system, Dense) else 2
+        self.is_compiled = isinstance(system, Dense)
+        self.fewest = int(np.clip(192 // system.size, 2, 32)) if self.is_compiled else 2
         families = {Laplace: scaling.LAPLACE, Horseshoe: scaling.HORSESHOE, object: scaling.GAUSSIAN}
         self.family = next(family for kind, family in families.items() if isinstance(self.prior, kind))
 

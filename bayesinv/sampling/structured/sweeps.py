@@ -20,6 +20,8 @@ class Sweeper(Kernel):
     """A kernel whose `sweeps` between draws are given, or else chosen so that the draws are nearly independent."""
 
     block = 25
+    is_compiled = False
+    """Whether whole blocks run in compiled code, which lets threads run side by side."""
     fewest = 1
     """Sweeps between draws. Small problems take more, which cost little, against slowness that the warm-up misses."""
 

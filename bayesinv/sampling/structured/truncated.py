@@ -25,7 +25,7 @@ class Truncated(Sweeper):
     scale together with those modes, about their `anchor`: an interweaving of the centred and non-centred forms.
     """
 
-    moves = "bounces"
+    moves, is_compiled = "bounces", True
 
     def __init__(self, problem: Problem, sweeps: int | None) -> None:
         prior, sets = problem.prior, data_sets(problem)

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+import bayesinv as bi
+from models import dls
+from tests.checks import draws_of
+
+
+@pytest.mark.parametrize("run", ["averaged", "0001"])
+def test_the_radius_at_90_degrees_matches_the_cumulant_fit(data_dir, run):
+    idata = bi.sample(dls.build(data_dir / f"dls/bam/7 2021 MW002-030000_{run}.ASC"), rng=0)
+    lo, hi = np.quantile(draws_of(idata, "rh"), [0.025, 0.975])
+    assert 60 < lo < hi < 68
+
+
+def test_a_simulated_correlation_gives_back_its_radius():
+    problem = dls.build()
+    assert draws_of(bi.sample(problem, rng=0), "rh").mean() == pytest.approx(
+        problem.derived["rh"](problem.truth), rel=0.02
+    )
+
+
+def test_an_angle_that_was_not_measured_is_refused(data_dir):
+    with pytest.raises(ValueError, match=r"no correlation at 45°.*26\.0"):
+        dls.build(data_dir / "dls/bam/7 2021 MW002-030000_averaged.ASC", angle=45)
+
+
+def test_a_bare_table_needs_the_conditions(tmp_path):
+    lags = np.geomspace(1e-3, 10, 40)
+    np.savetxt(tmp_path / "g2.txt", np.column_stack([lags, np.exp(-2 * lags)]))
+    with pytest.raises(ValueError, match="Give the setting temperature"):
+        dls.build(tmp_path / "g2.txt")
+    problem = dls.build(tmp_path / "g2.txt", temperature=293, viscosity=1, index=1.33, wavelength=633)
+    np.testing.assert_allclose(problem.data, np.exp(-problem.at))

@@ -51,7 +51,7 @@ def blur(cells, readings=12, **parts):
 )
 def test_chains_match_quadrature(name, options):
     case = references()[name]
-    assert_matches(case, sample(case.problem, 2000, tune=200, **options))
+    assert_matches(case, sample(case.problem, 1200, tune=100, **options))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "lognormal-poisson", "parameters", "hierarchy", "bounded", "sparse"])

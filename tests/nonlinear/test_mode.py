@@ -75,6 +75,23 @@ def test_a_bounded_field_has_its_constrained_mode():
     assert_close(bi.map_estimate(free.problem.replace(prior=prior)).x, expected, 1e-6)
 
 
+def test_a_sparse_prior_holds_a_value_at_its_mean():
+    prior = bi.priors.Laplace(mean=[2.1, 0.5], std=0.3)
+    estimate = bi.map_estimate(references()["gaussian"].problem.replace(prior=prior))
+    expected = peak(lambda b: -((decay([2.1, b]) - Y) ** 2).sum() / 0.32 - np.sqrt(2) * abs(b - 0.5) / 0.3, [1])
+    assert_close(estimate.x, [2.1, *expected], 1e-6)
+
+
+def test_total_variation_with_counts_and_an_extra_term():
+    A = np.column_stack([np.exp(-3 * T), np.exp(-T)])
+    prior, counts = bi.priors.Positive(bi.priors.TotalVariation(std=100)), np.array([190, 105, 55, 38, 31, 24])
+    estimate = bi.map_estimate(bi.Problem(A, counts, noise=bi.noise.Poisson(), prior=prior, extras={"dark": 1}))
+    expected = peak(
+        lambda a, b, c: stats.poisson.logpmf(counts, A @ [a, b] + c).sum() - np.sqrt(2) * abs(a - b) / 100, [70, 90, 9]
+    )
+    assert_close([*estimate.x, estimate.scales["dark"]], expected, 1e-5)
+
+
 def test_lognormal_has_the_mode_of_the_logarithm():
     case = references()["lognormal-poisson"]
     expected = peak(lambda a, b: case.log_density(np.exp(a), np.exp(b)) + a + b, [1, 0])

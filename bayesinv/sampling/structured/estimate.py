@@ -8,6 +8,7 @@ from scipy import sparse
 
 from bayesinv import approximate
 from bayesinv.adapters.arviz import to_groups
+from bayesinv.approximate.proximal import proximal_mode
 from bayesinv.arrays import Array, Seed
 from bayesinv.errors import InputError, warn
 from bayesinv.estimate import Estimate
@@ -37,11 +38,8 @@ def mode(problem: Problem, **options: Any) -> Estimate:
     if not (problem.is_linear and problem.noise.is_gaussian):
         if isinstance(prior, GaussianPrior):
             return approximate.mode(problem, **options)
-        raise InputError(
-            "The MAP estimate under a sparse prior needs a linear operator and Gaussian noise. Use sample(problem)."
-        )
-    if unused := set(options) - ({"draws", "rng"} if problem.unknowns else set()):
-        raise InputError(f"map_estimate has no use for {', '.join(sorted(unused))} in this problem. Leave it out.")
+        return _linearized_mode(problem, **options)
+    _refuse_unused(problem, options)
     scales = _peak(problem, **options) if problem.unknowns else {}
     values = problem.known | scales
     found, size = _minimum(problem, values)
@@ -54,6 +52,24 @@ def mode(problem: Problem, **options: Any) -> Estimate:
     lam = noise * math.sqrt(2 * math.sqrt(2) / std) if isinstance(prior, Laplace) else noise / std
     flags = () if found.converged else ("not converged",)
     return Estimate.at_mode(problem, found.x, scales, parameter=lam, solution_norm=size, flags=flags)
+
+
+def _linearized_mode(problem: Problem, start: Any = None, **options: Any) -> Estimate:
+    """For a sparse prior with a nonlinear model or other noise: the convex problem of each linearization in turn."""
+    _refuse_unused(problem, options)
+    scales = _peak(problem, **options) if problem.unknowns else {}
+    values = problem.known | scales
+    x, extras, converged = proximal_mode(
+        problem, values, start, lambda linear: _minimum(linear, {"prior_std": values["prior_std"]})[0].x
+    )
+    if not converged:
+        warn("The search for the mode did not converge. Pass a start= nearer the solution, or keep x positive.")
+    return Estimate.at_mode(problem, x, scales | extras, flags=() if converged else ("not converged",))
+
+
+def _refuse_unused(problem: Problem, options: dict[str, Any]) -> None:
+    if unused := set(options) - ({"draws", "rng"} if problem.unknowns else set()):
+        raise InputError(f"map_estimate has no use for {', '.join(sorted(unused))} in this problem. Leave it out.")
 
 
 def _peak(problem: Problem, draws: int = 1000, rng: Seed = 0) -> dict[str, float]:

@@ -31,9 +31,10 @@ def cuqipy(job):
     began, n, m = time.perf_counter(), int(np.prod(job["shape"])), len(job["data"])
     np.random.seed(job["chain"])  # noqa: NPY002 - CUQIpy draws from the global generator
     first_x, first_noise, first_prior = job["starts"][job["chain"]]
-    model = cuqi.model.LinearModel(*_products(job), range_geometry=m, domain_geometry=n)
     boundary = {"free": "neumann"}.get(job["boundary"], job["boundary"])
-    geometry = cuqi.geometry.Continuous2D(job["shape"]) if len(job["shape"]) > 1 else n
+    (apply, adjoint), shape = _products(job), job["shape"]
+    geometry = cuqi.geometry.Image2D(shape) if len(shape) > 1 else n
+    model = cuqi.model.LinearModel(lambda x: apply(x.ravel()), lambda y: adjoint(y).reshape(shape), m, geometry)
     d, s = Gamma(1, job["rate"], name="d"), Gamma(1, job["rate"], name="s")
     x = GMRF(np.zeros(n), lambda d: d, bc_type=boundary, geometry=geometry, name="x")
     y = Gaussian(model @ x, prec=lambda s: s, name="y")

@@ -136,6 +136,8 @@ class Evaluator:
     recipe: Recipe
     sigma: float
     seed: int
+    rebuilds: bool = False
+    """Whether the probes get a new preconditioner at each point."""
 
     @classmethod
     def at(
@@ -154,7 +156,8 @@ class Evaluator:
                 solver = Solver(system, self.recipe, lam, 0.01 * self.sigma, self.recipe.floor / 10)
                 return np.log([max(system.misfit(solver.mean, lam), np.finfo(float).tiny)])
             rows = np.vstack([signs(1, system.size, stream(self.seed, _PROBES, number)) for number in numbers])
-            log_dets = probed(system, self.recipe.family(lam), lam, rows).log_dets
+            preconditioner = self.recipe.rebuilt(system, lam) if self.rebuilds else self.recipe.family(lam)
+            log_dets = probed(system, preconditioner, lam, rows).log_dets
         return system.whitener.log_det - space.dof * LOG_2PI / 2 + system.rank * math.log(lam) - log_dets / 2
 
     def _map(self, points: Array, groups: list[range], executor: Executor, progress: bool | None) -> Array:

@@ -1,7 +1,7 @@
 """Finding the box that holds the posterior of `θ`, and a polynomial on it that is as accurate as was asked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayesinv.sampling.perturbed.evidence import Evaluator, Fit, Space
 _DROP = 12.0  # the box reaches to where the log posterior has fallen this far
 _NEAR = 0.15  # the half width over which slopes and curvatures are measured
 _DEGREES, _MOST_NODES = (4, 7, 11, 16, 24), 160
-_PILOT = 4  # probes
+_PILOT, _FEWEST = 4, 16  # probes
 _MOST_ROUNDS = 60
 
 
@@ -73,26 +73,33 @@ class _Survey:
             return None
         return Box(self.box.points(inner.center), inner.axes @ self.box.axes)
 
+    @cached_property
+    def weights(self) -> Array:
+        weights = np.exp(self.heights - self.heights.max())
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def bulk(self) -> Box:
+        """The box that reaches 1.5 posterior stds from the mean."""
+        covariance = np.atleast_2d(np.cov(self.points.T, aweights=self.weights, bias=True))
+        return Box(self.weights @ self.points, 1.5 * np.linalg.cholesky(covariance).T)
+
     def spread(self, logs: Array) -> float:
         """The posterior std of changes to the log posterior (columns), which bounds their shift of a mean in stds."""
-        weights = np.exp(self.heights - self.heights.max())
-        weights /= weights.sum()
-        return float(np.sqrt(np.mean(weights @ (logs - weights @ logs) ** 2)))
+        return float(np.sqrt(np.mean(self.weights @ (logs - self.weights @ logs) ** 2)))
 
     @cached_property
     def fit_error(self) -> float:
         (base, misfit), (rough_base, rough_misfit) = self.fit(self.points), self.fit.lowered()(self.points)
         return self.spread(base - rough_base - (misfit - rough_misfit) * np.exp(-2 * self._profile[1]) / 2)
 
-    def probe_spread(self, *, beyond_slope: bool = False) -> float:
-        """The error that one probe leaves; or the part of it that no linear function of `θ` describes."""
+    def probe_spread(self, beyond: int = 0) -> float:
+        """The error that one probe leaves, less the part that a polynomial of degree `beyond` describes."""
         count, t = self.fit.bases.shape[1], self.fit.box.local(self.points)
         deviations = np.linalg.qr((self.fit.bases - self.fit.bases.mean(axis=1, keepdims=True)).T, mode="r").T
         logs = boxes.basis(t, self.fit.degree) @ deviations * math.sqrt(deviations.shape[1] / (count - 1))
-        if beyond_slope:
-            root, line = np.exp((self.heights - self.heights.max()) / 2)[:, None], boxes.basis(t, 1)
-            logs = logs - line @ np.linalg.lstsq(root * line, root * logs)[0]
-        return self.spread(logs)
+        root, low = np.sqrt(self.weights)[:, None], boxes.basis(t, beyond)
+        return self.spread(logs - low @ np.linalg.lstsq(root * low, root * logs)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +131,13 @@ class Search:
             if box is None or np.linalg.norm(box.axes, 2) > 1.5:
                 break
             survey = _Survey(self.space, survey.fit, box)
-        survey = self._add_probes(evaluator, self._settle(evaluator, survey.box))
-        error = survey.probe_spread() / math.sqrt(survey.fit.bases.shape[1])
+        survey, prober = self._settle(evaluator, survey.box), evaluator
+        # A nearly exact preconditioner leaves the probes almost no scatter, but only where it was built.
+        recipe, wanted = evaluator.recipe, (survey.probe_spread() / self.goal) ** 2
+        if self.space.coordinates and recipe.is_nearly_exact and wanted * recipe.cost > recipe.setup / 2:
+            prober = replace(evaluator, rebuilds=True)
+            survey = replace(survey, fit=prober.fit(survey.box, survey.fit.degree, _FEWEST, *self.where))
+        survey, error = self._add_probes(prober, survey)
         return Found(evaluator, survey.fit, survey.fit_error, error)
 
     def _climb(self, theta: Array) -> tuple[Evaluator, _Survey]:
@@ -176,16 +188,20 @@ class Search:
                 box = better
         raise _lost()
 
-    def _add_probes(self, evaluator: Evaluator, survey: _Survey) -> _Survey:
-        fit, region, degree = survey.fit, survey.box, survey.fit.degree
-        if survey.probe_spread(beyond_slope=True) < self.goal / 2:  # then only slopes need more probes
-            region, degree = Box(survey.best, 0.25 * survey.box.axes), 1
-        # Few probes know their own spread poorly, so they are added in stages.
-        while (count := fit.bases.shape[1]) < (wanted := max(16, (survey.probe_spread() / self.goal) ** 2)):
-            total = min(math.ceil(1.05 * wanted), 4 * count)
-            fit = evaluator.extend(fit, total, region, degree, *self.where)
-            survey = _Survey(self.space, fit, survey.box)
-        return survey
+    def _add_probes(self, evaluator: Evaluator, survey: _Survey) -> tuple[_Survey, float]:
+        """Probes scatter most in the slopes, which take few points, and least in the detail, which takes many."""
+        variance = 0.0
+        for degree, lower in ((survey.fit.degree, 2), (2, 1), (1, 0)):
+            allowed, fewest = (self.goal**2 / 5, 0) if lower else (self.goal**2 - variance, _FEWEST)
+            region = survey.box if degree > 2 else survey.bulk
+            # Few probes know their own spread poorly, so they are added in stages.
+            while (count := survey.fit.bases.shape[1]) < (
+                wanted := max(fewest, survey.probe_spread(lower) ** 2 / allowed)
+            ):
+                total = min(max(math.ceil(1.05 * wanted), count + 4), 8 * count) if wanted > fewest else fewest
+                survey = replace(survey, fit=evaluator.extend(survey.fit, total, region, degree, *self.where))
+            variance += survey.probe_spread(lower) ** 2 / count
+        return survey, math.sqrt(variance)
 
 
 def _lost() -> BayesinvError:

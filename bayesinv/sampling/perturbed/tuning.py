@@ -3,6 +3,7 @@
 A preconditioner changes only the speed: every solve is still run to its tolerance on the stated problem.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,12 +23,15 @@ _QUICK = 8  # steps that can hardly be bettered
 class Recipe:
     """The system's `form`, and the preconditioners that were built for it at one point, and serve near that point.
 
-    `cost` is that of a solve, in products. `beaten` holds the cheap candidates that lost on a hard system.
+    `setup` is their cost, and `cost` that of a solve of so many `steps`, both in products with the matrix. `beaten`
+    holds the cheap candidates that lost on a hard system.
     """
 
     form: str
     name: str
     family: Family
+    setup: float
+    steps: float
     cost: float
     floor: float
     beaten: frozenset[tuple[str, str]] = frozenset()
@@ -35,6 +39,18 @@ class Recipe:
     @property
     def path(self) -> str:
         return f"{'data space' if self.form == 'dual' else 'normal equations'}, {self.name} preconditioner"
+
+    @property
+    def is_nearly_exact(self) -> bool:
+        return self.steps <= _QUICK
+
+    def rebuilt(self, system: System, lam: float) -> Preconditioner:
+        """The same kind of preconditioner, built for another system if that can be done."""
+        for offer in candidates(system, lam):
+            if offer.name == self.name:
+                with suppress(np.linalg.LinAlgError):
+                    return offer.build()(lam)
+        return self.family(lam)
 
 
 def probed(system: System, preconditioner: Preconditioner, lam: float, rows: Array, most: int | None = None) -> Probes:
@@ -74,7 +90,7 @@ def tune(systems: Systems, values: dict[str, float], lam: float, solves: float, 
         except np.linalg.LinAlgError:  # this preconditioner is singular to rounding, and the system may not be
             continue
         if best is None or trial.steps * offer.step < best.cost:
-            best = Recipe(form, offer.name, family, trial.steps * offer.step, trial.floor)
+            best = Recipe(form, offer.name, family, offer.setup, trial.steps, trial.steps * offer.step, trial.floor)
     if best is None:  # only the last winner was tried, and it is singular here
         return tune(systems, values, lam, solves)
     return replace(best, beaten=beaten | tried - {(best.form, best.name)} if best.cost > _HARD else beaten)

@@ -1,5 +1,6 @@
 """Parallel-beam projections of an image."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -44,7 +45,7 @@ class Radon(Matrix):
         detector = _covering(grid) if detector is None else detector
         if not isinstance(detector, Grid) or detector.ndim != 1 or detector.axes[0].is_log:
             raise InputError("detector must be a 1-D grid of offsets, such as Grid.uniform(-1, 1, 128).")
-        ends, reach = detector.axes[0].edges[[0, -1]], np.hypot(*(axis.extent for axis in grid.axes)) / 2
+        ends, reach = detector.axes[0].edges[[0, -1]], math.hypot(*(axis.extent for axis in grid.axes)) / 2
         if ends[0] >= reach or ends[1] <= -reach:
             raise InputError(
                 f"No ray meets the grid: the detector spans {ends[0]:g} to {ends[1]:g}, and the grid reaches {reach:g} "
@@ -77,7 +78,7 @@ class Radon(Matrix):
 def _covering(grid: Grid) -> Grid:
     """Cells in line with the grid's columns."""
     step, columns = grid.axes[1].weights.mean(), grid.shape[1]
-    count = columns + 2 * int(np.ceil((np.hypot(*(axis.extent for axis in grid.axes)) / step - columns) / 2))
+    count = columns + 2 * int(np.ceil((math.hypot(*(axis.extent for axis in grid.axes)) / step - columns) / 2))
     return Grid.uniform(-count * step / 2, count * step / 2, count, name="offset")
 
 
@@ -102,4 +103,4 @@ def _share_below(offset: Array, wide: Array, narrow: Array) -> Array:
     rise = np.maximum((wide + narrow) / 2 - np.abs(offset), 0)
     ramp = np.minimum(rise, narrow)
     tail = (ramp**2 / (2 * np.where(narrow > 0, narrow, 1)) + rise - ramp) / wide
-    return np.where(offset < 0, tail, 1 - tail)
+    return np.asarray(np.where(offset < 0, tail, 1 - tail))

@@ -86,6 +86,10 @@ def run(
         independent=True,
         exact=False,
         tolerance=max(reached, tolerance),
-        details={"path": recipe.path, "scale_error": marginal.error, "probes": marginal.probes}
-        | ({"flags": " ".join(flags)} if flags else {}),
+        details={
+            "path": recipe.path,
+            "scale_error": marginal.error,
+            "probes": marginal.probes,
+            "flags": " ".join(flags),
+        },
     )

@@ -40,8 +40,9 @@ class Simulated(Marginals):
     std_error: Array
     _kurtosis: float
 
-    def __init__(self, mean: Array, second: Array, fourth: Array, count: int) -> None:
-        """`second` and `fourth` are the moments of `count` draws about `mean`."""
+    def __init__(self, moments: Array, count: int) -> None:
+        """`moments` stacks the means, and the second and fourth moments of `count` draws about them."""
+        mean, second, fourth = moments
         std, kurtosis = np.sqrt(second), np.where(second > 0, fourth / np.where(second > 0, second, 1) ** 2, 3)
         self._set(_moments=(frozen(mean), frozen(std)), _shape=mean.shape, _kurtosis=float(kurtosis.mean()))
         # Few draws understate the kurtosis, which is at least a normal's for a mixture over scales.
@@ -88,8 +89,8 @@ class IterativePosterior(Simulated, Posterior):
             warn(f"The run was interrupted: the std rests on {count} of the {draws} draws.")
         cells, readings = np.split(np.vstack([mean, sums / count]), [problem.grid.size], axis=1)
         self._set(problem=problem, grid=problem.grid, mixture=marginal, draws=count)
-        self._set(flags=shortfall(reached, marginal.aims.tolerance), _readings=Simulated(*readings[:3], count))
-        Simulated.__init__(self, *cells.reshape(3, *problem.grid.shape), count)
+        self._set(flags=shortfall(reached, marginal.aims.tolerance), _readings=Simulated(readings, count))
+        Simulated.__init__(self, cells.reshape(3, *problem.grid.shape), count)
 
     @property
     def path(self) -> str:

@@ -37,7 +37,8 @@ class Solver:
     @cached_property
     def mean(self) -> Array:
         """The solution for the data at the reference `λ`, from which other solves start."""
-        return self._solve(self.system.right_side(self.system.data)[None], np.array([self.lam]), self.goal).x[0]
+        rhs = self.system.right_side(self.system.data)[None]
+        return self._solve(rhs, np.array([self.lam]), self.goal).x.reshape(-1)
 
     def estimates(self, data: Array, lam: Array, goal: float, start: Array | None = None) -> tuple[Array, float]:
         """Tikhonov's `x - center` for whitened `data` at each `λ`, and the largest error over `goal`."""

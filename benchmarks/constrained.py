@@ -4,7 +4,8 @@ Speed is the least bulk ESS over the two log scales and 16 spread components of 
 to the result. bayesinv has its defaults. The peer is nutpie's NUTS on the PyMC model written directly, with the data
 reduced by QR, a start at the posterior mean, and a chain on each of two cores. Its speed is given twice: with the time
 to build the model from a warm compile cache, and without. CUQIpy is left out: its samplers for these priors, `UGLA`
-and `RegularizedLinearRTO`, draw from other distributions. The NMR row reads the Bunter decay from the folder that BAYESINV_DATA names.
+and `RegularizedLinearRTO`, draw from other distributions.
+The NMR row reads the Bunter decay from the folder that BAYESINV_DATA names.
 """
 
 import argparse

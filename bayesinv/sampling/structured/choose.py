@@ -51,9 +51,9 @@ def _system(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -
         moves = "cells"
     if moves == "cells" or (bounded and not (independent and (moves == "block" or n <= _SMALL))):
         if bounded or getattr(prior, "on", None) != "wavelets":
-            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper)
+            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper, scales)
         terms = [Term(matrix @ penalty.T, target) for matrix, target in (part.sparse(mean) for part in sets)]
-        return Cells(terms, sparse.eye_array(n), lower, upper, penalty.T)
+        return Cells(terms, sparse.eye_array(n), lower, upper, scales, penalty.T)
 
     affordable = n <= DENSE or n * readings <= DENSE**2
     if not independent or (n > _SMALL and not bounded):
@@ -62,14 +62,14 @@ def _system(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -
         if width <= _NARROW or (not independent and n <= _SMALL) or (moves == "block" and not independent):
             return Banded(terms, penalty, width)
         if not independent or not (affordable or moves == "block"):
-            return Cells(terms, penalty, lower, upper)
+            return Cells(terms, penalty, lower, upper, scales)
     assert isinstance(prior, SparsePrior)
     basis = np.hstack([prior.synthesis(), prior.null])
     terms = [_compressed(part.reduced(mean), basis) for part in sets]
     if bounded:
         bouncing = Bouncing(terms, basis, lower, upper, scales)
         if moves == "auto" and bouncing.stiffness(penalty) < _STIFF:
-            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper)
+            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper, scales)
         return bouncing
     rank = sum(len(term.target) for term in terms)
     return (Wide if n > _SMALL / 2 and 0 < 3 * rank < n else Dense)(terms, prior.rank, basis)

@@ -43,7 +43,7 @@ def fit(terms: list[Array], scales: Scales, basis: Array, lower: Array, upper: A
     live = ~held & (np.isfinite(lower) | np.isfinite(upper))
     rows, low, high = basis[live], lower[live], upper[live]
     precision, pull = np.zeros((2, len(rows)))
-    before = np.zeros(len(rows))
+    before, least = np.zeros(len(rows)), None
     for _ in range(_ROUNDS):
         weights = np.sqrt(precision)
         sites = np.column_stack([rows * weights[:, None], pull / np.where(weights > 0, weights, 1)])
@@ -52,6 +52,9 @@ def fit(terms: list[Array], scales: Scales, basis: Array, lower: Array, upper: A
         root = linalg.lapack.dtrtri(triangle[:, :k])[0]
         center, used = root @ triangle[:, k], (precision, logs.copy())
         mean, variance = rows @ center, ((rows @ root) ** 2).sum(axis=1)
+        least = EPS**3 * variance if least is None else least
+        if (variance < least).any():  # bounds that leave no room squeeze it without end
+            break
 
         # Take each site out, put the true bounds in, and match the two moments.
         outer = variance / np.maximum(1 - precision * variance, 1e-12)
@@ -68,7 +71,7 @@ def fit(terms: list[Array], scales: Scales, basis: Array, lower: Array, upper: A
         if settled and ((low < mean) & (mean < high)).all():
             break
         before = variance
-    else:
+    if not ((low < mean) & (mean < high)).all():
         center = center + root @ _inside(rows @ root, low - mean, high - mean)
     whole = np.zeros(n)
     whole[live] = used[0]
@@ -92,7 +95,8 @@ def _inside(directions: Array, lower: Array, upper: Array) -> Array:
     normals, distances = walls(directions, lower, upper)
     k = normals.shape[1]
     for margin in 10.0 ** -np.arange(1, 8, 2):
-        u = convex.minimize(np.eye(k), np.zeros(k), inequalities=(normals, margin - distances)).x
+        with np.errstate(all="ignore"):  # where there is no such point, the search overflows
+            u = convex.minimize(np.eye(k), np.zeros(k), inequalities=(normals, margin - distances)).x
         if (normals @ u + distances > 0).all():
             return u
     raise _empty()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import lsqr
 
 from bayesinv.arrays import EPS, Array
 from bayesinv.sampling.chains import State
@@ -19,9 +20,11 @@ class Cells(Stepped):
 
     name = "cells"
 
-    def __init__(self, terms: list[Term], penalty: Any, lower: Array, upper: Array, basis: Any = None) -> None:
+    def __init__(
+        self, terms: list[Term], penalty: Any, lower: Array, upper: Array, scales: Scales, basis: Any = None
+    ) -> None:
         super().__init__(terms, penalty.shape[0], basis=basis, penalty=sparse.csr_array(penalty))
-        self.lower, self.upper, self.origin = lower, upper, np.clip(0.0, lower, upper)
+        self.lower, self.upper, self.origin = lower, upper, np.clip(_start(terms, penalty, scales), lower, upper)
         data = sparse.block_diag([term.matrix for term in terms], format="csc")
         self.columns = (*_compressed(data), data.power(2).sum(axis=0)), _compressed(sparse.csc_array(penalty))
         self.cuts = np.cumsum([0, *(len(term.target) for term in terms[:-1])])
@@ -34,6 +37,15 @@ class Cells(Stepped):
         v, residuals = state["v"], state["residuals"]
         cells.sweep(v, residuals, self.coefficients(v), *self.columns, weights, precisions, self.lower, self.upper, rng)
         return np.add.reduceat(residuals**2, self.cuts)
+
+
+def _start(terms: list[Term], penalty: Any, scales: Scales) -> Array:
+    """Roughly the Gaussian mean at the first scales. Relaxed moves would carry a worse start's energy for long."""
+    weights = np.exp(-scales.start)
+    stack = sparse.vstack([w * m for w, m in zip(weights, [*(t.matrix for t in terms), penalty], strict=True)]).tocsr()
+    target = np.concatenate([*(w * t.target for w, t in zip(weights, terms, strict=False)), np.zeros(penalty.shape[0])])
+    unit = 1 / abs(stack).max()  # LSQR's tests hold an absolute epsilon
+    return np.asarray(unit * lsqr(unit * stack, target, iter_lim=100)[0])
 
 
 def _compressed(matrix: Any) -> tuple[Array, ...]:

@@ -10,6 +10,7 @@ from bayesinv.sampling.structured.compiled import compiled
 
 GAUSSIAN, LAPLACE, HORSESHOE = range(3)
 
+_WIDTH = 3  # of a slice, at most. From a poor start a whole slice would reach absurd scales.
 _TINY = 1e-140  # a size of exactly zero has no mixing variance, and this is below the rounding of any other
 
 
@@ -43,11 +44,11 @@ def rescale(
     """
     level = _log_density(0.0, terms, log, knots, densities) - rng.standard_exponential()
     left = -rng.random()
-    right = left + 1
-    while left > low and _log_density(left, terms, log, knots, densities) > level:
-        left -= 1
-    while right < high and _log_density(right, terms, log, knots, densities) > level:
-        right += 1
+    right, leftward = left + 1, int(_WIDTH * rng.random())
+    for _ in range(leftward):
+        left -= _log_density(left, terms, log, knots, densities) > level
+    for _ in range(_WIDTH - 1 - leftward):
+        right += _log_density(right, terms, log, knots, densities) > level
     left, right = max(left, low), min(right, high)
     while right - left > 1e-15:  # under that, the scale cannot change
         t = left + (right - left) * rng.random()

@@ -1,0 +1,72 @@
+"""Which scales of a bounded prior are inferred, fixed or refused; and what the priors make of bad input."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesinv as bi
+from bayesinv import priors
+
+
+def stated(prior, n=8):
+    return bi.Problem(np.eye(n), np.ones(n), noise=bi.noise.Gaussian(std=1), prior=prior)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        priors.Positive(),
+        priors.Positive(priors.Gaussian(mean=3)),
+        priors.Positive(priors.Smooth(mean=np.arange(8))),
+        priors.Bounded(priors.Matern(mean=2), upper=2),
+        priors.Bounded(priors.TotalVariation(), lower=5),
+    ],
+    ids=repr,
+)
+def test_the_scale_is_inferred_where_the_share_inside_the_bounds_is_known(prior):
+    assert list(stated(prior).unknowns) == ["prior_std"]
+
+
+def test_what_was_left_out_and_cannot_be_inferred_is_fixed_and_said():
+    problem = stated(priors.Bounded(lower=-1, upper=3))
+    assert problem.known == {"noise_std": 1, "prior_std": 3, "prior_length": pytest.approx(0.2)}
+    assert "with prior_length and prior_std fixed" in repr(problem)
+    longer = problem.replace(grid=bi.Grid.uniform(0, 10, 8), prior=problem.prior)
+    assert longer.known["prior_length"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (
+            lambda: priors.Positive(priors.Matern(length=stats.lognorm(1))),
+            "length of a bounded prior cannot be inferred",
+        ),
+        (lambda: priors.Positive(priors.Matern(mean=1)), "std of this bounded prior cannot be inferred"),
+        (lambda: priors.Bounded(priors.Matern(std=stats.lognorm(1)), lower=0, upper=1), "cannot be inferred"),
+        (lambda: priors.Bounded(priors.Smooth(boundary="zero"), lower=1), "cannot be inferred"),
+        (lambda: priors.Bounded(priors.TotalVariation(), lower=0, upper=1), "cannot be inferred"),
+        (lambda: priors.Bounded(), "no finite bound"),
+        (lambda: priors.Bounded(lower=np.arange(8), upper=5), "not below upper at index 5"),
+        (lambda: priors.Bounded(lower=[0, np.nan]), "index 1"),
+        (lambda: priors.Bounded(lower=[0, 1]), "lower has shape"),
+        (lambda: priors.Positive(priors.Positive()), "takes a Gaussian or sparse prior"),
+        (lambda: priors.Laplace("diferences"), "differences"),
+        (lambda: priors.Laplace(wavelet="db2"), 'unless on="wavelets"'),
+        (lambda: priors.Laplace("wavelets", wavelet="bior2.2"), "orthogonal wavelet"),
+        (lambda: priors.Horseshoe(np.eye(3)), "3 columns"),
+        (lambda: priors.Horseshoe(np.zeros((2, 8))), "all zero"),
+        (lambda: priors.TotalVariation(std=0), "std"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises(ValueError, match=message):
+        stated(make())
+
+
+def test_draws_of_a_bounded_field_are_cut_and_not_clipped():
+    prior = stated(priors.Positive(priors.Gaussian(profile=[[1, 0.6], [0.6, 1]])), 2).prior
+    x = prior.draw({"prior_std": 2.0}, 40_000, np.random.default_rng(0))
+    share = 1 / 4 + np.arcsin(0.6) / (2 * np.pi)
+    assert x.min() > 0
+    np.testing.assert_allclose(x.mean(axis=0), 2 * 1.6 / (2 * np.sqrt(2 * np.pi) * share), rtol=0.015)

@@ -126,7 +126,7 @@ def _counterpart(prior: Prior) -> list[Any]:
 
 def _defaults(view: Problem) -> list[Method]:
     if not view.is_linear:
-        return [_read("map"), _read(partial(regularize.tikhonov, x0=view.prior.center))]
+        return [_read("map"), _read(partial(regularize.tikhonov, lam=None, x0=view.prior.center))]
     system = System.of(view)
     if is_affordable(system.operator, system.whitener, system.penalty(None)):
         direct = ["tikhonov", ("tikhonov", GuardedGCV()), "tsvd"]

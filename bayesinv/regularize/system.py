@@ -14,6 +14,7 @@ from bayesinv.noise.whitener import Diagonal, Whitener
 from bayesinv.operators.base import Operator
 from bayesinv.operators.combine import Measured
 from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.problem import Problem, as_problem
 from bayesinv.readings import Readings
@@ -110,12 +111,13 @@ class System:
             prior = Gaussian() if L is None else Penalty(L)
             return prior.bind(problem.grid, getattr(problem.forward, "boundary", None))
         one_of(L, "name for L or the preconditioner", ["prior"])
-        if not isinstance(problem.prior, GaussianPrior) or set(problem.prior.scales) - {"prior_std", *problem.known}:
+        own = problem.prior.base if isinstance(problem.prior, Bounded) else problem.prior
+        if not isinstance(own, GaussianPrior) or set(own.scales) - {"prior_std", *problem.known}:
             raise InputError(
                 f'"prior" stands for a Gaussian prior of known shape, and this problem has {problem.prior!r}. '
                 "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
             )
-        return problem.prior
+        return own
 
 
 def signal(problem: Problem) -> Array:

@@ -65,3 +65,12 @@ def test_a_solver_that_stops_short_is_flagged(monkeypatch):
     monkeypatch.setattr(convex, "minimize", partial(convex.minimize, max_steps=3))
     with pytest.warns(BayesinvWarning, match="stopped short"):
         assert reg.total_variation(PROBLEM, 0.5).flags == ("not converged",)
+
+
+def test_each_is_the_map_estimate_of_its_prior():
+    noise = PROBLEM.known["noise_std"]
+    positive = PROBLEM.replace(prior=bi.priors.Positive(bi.priors.Penalty(D, std=0.5)))
+    assert_close(reg.nonnegative(positive, noise / 0.5, "prior").x, bi.map_estimate(positive).x, 1e-6)
+    for method, prior in ((reg.l1, bi.priors.Laplace), (reg.total_variation, bi.priors.TotalVariation)):
+        mode = bi.map_estimate(PROBLEM.replace(prior=prior(std=0.5)))
+        assert_close(method(PROBLEM, np.sqrt(2 * np.sqrt(2) / 0.5) * noise).x, mode.x, 1e-6)

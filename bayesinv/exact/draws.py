@@ -67,9 +67,12 @@ class Plan:
     """
 
     def __init__(self, mixture: Mixture, count: int, seed: int) -> None:
-        coordinates, steps = mixture.coordinates, mixture.cubature.steps
+        coordinates, cubature = mixture.coordinates, mixture.cubature
+        names = [coordinate.name for coordinate in coordinates]
+        if len(names) == 2 and "prior_length" not in names:
+            cubature = cubature.quartered()
         uniform = stream(seed, 0).random((count, 3 + len(coordinates)))
-        nodes, reported = mixture.cubature.draw(uniform[:, 2:])
+        steps, (nodes, reported) = cubature.steps, cubature.draw(uniform[:, 2:])
         for axis, coordinate in enumerate(coordinates):
             if steps is not None and coordinate.name != "prior_length":
                 fine = steps[axis] * len(coordinates) / 8

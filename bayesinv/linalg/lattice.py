@@ -50,6 +50,24 @@ class Cubature:
             smooth[:, axis] = marginal.quantiles(np.zeros(len(rank), dtype=int), rank)
         return nodes, smooth
 
+    def quartered(self) -> "Cubature":
+        """A plane lattice at a quarter of its steps, by quadratic interpolation of the log density about each node.
+
+        Unlike spreading each node over its cell, this does not widen a ridge that runs aslant.
+        """
+        assert self.steps is not None
+        cells = np.rint(self.points / self.steps).astype(int).tolist()
+        found = dict(zip(map(tuple, cells), np.log(self.weights).tolist(), strict=True))
+        around = np.array(
+            [[[found.get((i + a, j + b), np.nan) for b in (-1, 0, 1)] for a in (-1, 0, 1)] for i, j in cells]
+        )
+        t = np.arange(-1.5, 2) / 4
+        lagrange = np.column_stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2])
+        logs = (lagrange @ around @ lagrange.T).reshape(len(cells), -1)
+        logs = np.where(np.isnan(logs), around[:, 1, 1, None], logs).reshape(-1)  # the rim, which weighs nothing
+        points = (self.points[:, None] + self.steps * list(itertools.product(t, t))).reshape(-1, 2)
+        return Cubature(points, np.exp(logs - log_sum(logs)), self.log_integral, self.tolerance)
+
 
 def on_lattice(log_density: Callable[[Point], float], scan: Sequence[float]) -> Cubature:
     """The trapezoid rule, for a density whose bulk is likely within 3 of the origin along each axis.

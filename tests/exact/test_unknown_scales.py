@@ -237,3 +237,14 @@ def test_the_data_overrule_a_hyperprior_in_other_units():
     assert_close(bi.posterior(far).mean / 1e12, expected.mean, 1e-6)
     assert_close(bi.posterior(far).std / 1e12, expected.std, 1e-6)
     assert_close(bi.batch(far, [far.data] * 2).mean[1] / 1e12, expected.mean, 1e-4)
+
+
+def test_two_parameters_on_a_slanting_ridge():
+    forward = bi.operators.Parametric(lambda a, b: np.exp([[a + b]]), a=stats.norm(0, 0.3), b=stats.norm(0, 0.3))
+    problem = bi.Problem(forward, [1], noise=Noise(std=0.005), prior=priors.Gaussian(mean=1, std=0.09))
+    gain = np.exp(total := np.linspace(-1, 1, 2001))
+    variance = 0.005**2 + (0.09 * gain) ** 2
+    weights = special.softmax(stats.norm.logpdf(1, gain, variance**0.5) - total**2 / (4 * 0.3**2))
+    means = 1 + 0.09**2 * gain * (1 - gain) / variance
+    std = np.sqrt(weights @ ((means - weights @ means) ** 2 + (0.09 * 0.005) ** 2 / variance))
+    assert_agrees(bi.posterior(problem).draw(20_000, rng=0)[None], [weights @ means], [std])

@@ -5,6 +5,7 @@ The first `k` draws are the same whatever the number asked for, and whoever runs
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Plan:
     Each distinct length or operator parameter costs a factorization, so they are drawn on a lattice. For operator
     parameters and noise ratios it is finer than the quadrature's, and its nodes are reported, since `x` may depend
     on them strongly. For the length it is the quadrature's, and a value near the node is reported, so that the
-    draws of the length are continuous and have the right distribution.
+    draws of the length are continuous and have the right distribution. The reported `prior_std` moves with it.
     """
 
     def __init__(self, mixture: Mixture, count: int, seed: int) -> None:
@@ -73,6 +74,8 @@ class Plan:
             cubature = cubature.quartered()
         uniform = stream(seed, 0).random((count, 3 + len(coordinates)))
         steps, (nodes, reported) = cubature.steps, cubature.draw(uniform[:, 2:])
+        follows = steps is not None and "prior_length" in names and "prior_std" in mixture.problem.unknowns
+        shifts = _along_ridge(mixture, nodes, reported, names.index("prior_length")) if follows else None
         for axis, coordinate in enumerate(coordinates):
             if steps is not None and coordinate.name != "prior_length":
                 fine = steps[axis] * len(coordinates) / 8
@@ -83,7 +86,32 @@ class Plan:
         self.tasks: list[Task] = []
         for index, point in enumerate(map(tuple, points.tolist())):
             slots = np.flatnonzero(owner == index)
-            u[slots], v[slots] = mixture.conditional(point).scales.draw(uniform[slots, :2])
+            u[slots], v[slots] = mixture.scales(point).draw(uniform[slots, :2])
             blocks = np.split(slots, range(size, len(slots), size))
             self.tasks += [Task(point, block, u[block], v[block], seed) for block in blocks]
         self.values = mixture.named({c.name: c.value(reported[:, i]) for i, c in enumerate(coordinates)}, u, v)
+        if shifts is not None:
+            hyperprior = mixture.problem.unknowns["prior_std"]
+            self.values["prior_std"] = hyperprior.from_free(hyperprior.to_free(self.values["prior_std"]) + shifts)
+
+
+def _along_ridge(mixture: Mixture, nodes: Array, reported: Array, axis: int) -> Array:
+    """How far the free coordinate of `prior_std` moves, on average, as the length goes from node to reported value.
+
+    The data tie the two so closely that the length, moved alone, would leave their joint posterior.
+    """
+    assert mixture.cubature.steps is not None
+    lattice, hyperprior = set(map(tuple, mixture.cubature.points.tolist())), mixture.problem.unknowns["prior_std"]
+    step = mixture.cubature.steps * np.eye(nodes.shape[1])[axis]
+
+    @cache
+    def center(point: Point) -> float:
+        rule = mixture.scales(point).nodes
+        return float(hyperprior.to_free(np.exp(rule.weights @ (rule.v + (rule.u_weights * rule.u).sum(axis=1)))))
+
+    def slope(node: Array) -> float:
+        line = [point for k in (-1, 0, 1) if (point := tuple((node + k * step).tolist())) in lattice]
+        return (center(line[-1]) - center(line[0])) / (line[-1][axis] - line[0][axis]) if line[1:] else 0.0
+
+    used, owner = np.unique(nodes, axis=0, return_inverse=True)
+    return np.asarray(np.array([slope(node) for node in used])[owner] * (reported - nodes)[:, axis])

@@ -105,6 +105,7 @@ class Mixture:
             for name in self.levels[1:]
         ]
         self._conditionals: dict[Point, Conditional] = {}
+        self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
         self._ranks, self._bytes = Ranks(problem.grid.size), 0
         self.cubature = self._integrate(progress)
@@ -162,8 +163,12 @@ class Mixture:
         while kept and self._bytes > CACHE_BYTES:
             dropped = kept.pop(min(kept, key=lambda p: kept[p].scales.log_evidence))
             self._bytes -= dropped.spectrum.nbytes + dropped.beta.nbytes
-        kept[point] = found
+        kept[point], self._scales[point] = found, found.scales
         return found
+
+    def scales(self, point: Point) -> ScalePosterior:
+        """That of `conditional(point)`. It is small, and is kept when its spectrum is forgotten."""
+        return self._scales.get(point) or self.conditional(point).scales
 
     def scale_posterior(self, evidence: Evidence, values: dict[str, float]) -> ScalePosterior:
         """The posterior of the two scales, at the given values of the coordinates."""

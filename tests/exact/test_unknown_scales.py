@@ -248,3 +248,23 @@ def test_two_parameters_on_a_slanting_ridge():
     means = 1 + 0.09**2 * gain * (1 - gain) / variance
     std = np.sqrt(weights @ ((means - weights @ means) ** 2 + (0.09 * 0.005) ** 2 / variance))
     assert_agrees(bi.posterior(problem).draw(20_000, rng=0)[None], [weights @ means], [std])
+
+
+def test_the_length_and_the_prior_std_are_drawn_together():
+    t = (np.arange(150) + 0.5) / 150
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(150)
+    y = np.linalg.cholesky(matern52(t, t, 0.1)) @ np.random.default_rng(1).standard_normal(150) + noise
+    prior = priors.Matern(std=LOGNORMAL, length=stats.lognorm(1, scale=0.1))
+    idata = bi.sample(bi.Problem(np.eye(150), y, noise=Noise(std=1e-3), prior=prior), 2500, rng=0)
+    stds, lengths, logs = np.geomspace(0.3, 8, 300), np.geomspace(0.05, 0.3, 40), []
+    for length in lengths:
+        values, vectors = np.linalg.eigh(matern52(t, t, length))
+        variances = np.outer(stds**2, values) + 1e-6
+        logs.append(-0.5 * (np.log(variances) + (y @ vectors) ** 2 / variances).sum(axis=1))
+    logs += stats.norm.logpdf(np.log(stds), 0, 0.7) + stats.norm.logpdf(np.log(lengths / 0.1))[:, None]
+    weights = special.softmax(logs)
+    for power in (0, 2.3):  # the second combination is the one that the data fix
+        table = np.log(stds / lengths[:, None] ** power)
+        drawn = np.log(draws_of(idata, "prior_std") / draws_of(idata, "prior_length") ** power)
+        mean = (weights * table).sum()
+        assert_agrees(drawn, mean, np.sqrt((weights * (table - mean) ** 2).sum()))

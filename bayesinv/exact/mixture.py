@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv import progress as bars
-from bayesinv.arrays import Array
+from bayesinv.arrays import EPS, Array
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.evidence import Evidence
 from bayesinv.exact.ranks import Ranks
@@ -87,6 +87,12 @@ class Conditional:
         """
         left_out = self.spectrum.left_out
         return left_out and left_out * math.exp(self.scales.nodes.weights @ self.scales.nodes.v)
+
+    @property
+    def rounding(self) -> float:
+        """The same for the rounding of the singular values, which is that of the largest."""
+        s, nodes = self.spectrum.s[~self.spectrum.free], self.scales.nodes
+        return float(EPS * s.max() / np.hypot(s.min(), np.exp(-nodes.weights @ nodes.v))) if s.any() else 0.0
 
 
 class Mixture:
@@ -202,7 +208,18 @@ class Mixture:
     @property
     def tolerance(self) -> float:
         """An estimate of the largest relative error among the quadratures and the factorization."""
-        return max(self.cubature.tolerance, self.heaviest.scales.tolerance, self.truncation)
+        heaviest = self.heaviest
+        rounding = heaviest.rounding if heaviest.rounding > 1e-8 else 0.0
+        return max(self.cubature.tolerance, heaviest.scales.tolerance, self.truncation, rounding)
+
+    def warn_if_rounded(self) -> None:
+        """Warn where rounding passes for a measurement."""
+        if self.heaviest.rounding > 0.1:
+            warn(
+                "Rounding spoils this posterior: the noise is less than 1e-14 of the largest signal that the prior "
+                "allows, so directions that the data do not measure may seem measured. For data with no noise, state "
+                "a small noise level. For a prior that is meant to be flat, use a smaller std or a zero precision."
+            )
 
     @property
     def is_exact(self) -> bool:

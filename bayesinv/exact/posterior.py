@@ -56,6 +56,7 @@ class Posterior(Marginals):
 
     def __init__(self, problem: Problem, progress: bool | None = None, mixture: Mixture | None = None) -> None:
         mixture = mixture or Mixture(problem, progress)
+        mixture.warn_if_rounded()
         nodes = mixture.heaviest.scales.nodes
         problem.warn_if_vast(float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
         self._set(problem=problem, grid=problem.grid, mixture=mixture)

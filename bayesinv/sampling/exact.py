@@ -33,6 +33,7 @@ def run(problem: Problem, request: Request) -> Draws:
     with limit_cores(1):
         mixture = Mixture(problem, request.progress)
         plan = Plan(mixture, count, request.seed)
+    mixture.warn_if_rounded()
     # In rounds that double, so that an interrupt keeps the early slots and a component is seldom factored again.
     tasks = sorted(plan.tasks, key=lambda task: int(task.slots[0]).bit_length())
     x, done = request.allocate(problem.grid.size), np.zeros(count, dtype=bool)

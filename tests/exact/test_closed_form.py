@@ -174,3 +174,15 @@ def test_unknowns_may_have_very_different_units(form):
     posterior = bi.posterior(bi.Problem(A / units, [1, 2], noise=UNIT["noise"], prior=prior))
     assert_close(posterior.mean / units, cov @ A.T @ [1, 2])
     assert_close(posterior.std / units, np.sqrt(np.diag(cov)))
+
+
+def test_a_deficient_rank_is_seen_until_rounding_hides_it():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 5)) @ rng.standard_normal((5, 10))
+    problem = bi.Problem(A, A @ rng.standard_normal(10), noise=bi.noise.Gaussian(std=1e-9), prior=UNIT["prior"])
+    assert_close(bi.posterior(problem).std, np.linalg.norm(np.linalg.svd(A)[2][5:], axis=0))
+    for noise in (bi.noise.Gaussian(std=1e-16), bi.noise.Gaussian()):
+        with pytest.warns(bi.errors.BayesinvWarning, match="Rounding spoils"):
+            assert not bi.posterior(problem.replace(noise=noise)).exact
+    with pytest.warns(bi.errors.BayesinvWarning, match="Rounding spoils"):
+        bi.sample(problem.replace(prior=bi.priors.Gaussian(std=1e7)), 5, rng=0)

@@ -216,8 +216,9 @@ def test_several_dimensions_are_within_their_stated_error(dimension):
 @pytest.mark.parametrize("solve", [bi.posterior, bi.map_estimate, bi.sample])
 def test_an_answer_that_fits_noise_gets_a_warning(solve):
     case = bi.gallery.gravity(60, noise=0.05, rng=0)
-    with pytest.warns(bi.errors.BayesinvWarning, match="made to fit noise"):
+    with pytest.warns(bi.errors.BayesinvWarning) as caught:
         solve(case.replace(noise=Noise(std=case.known["noise_std"] / 50), prior=priors.Gaussian()))
+    assert any("made to fit noise" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("shape", [1e-3, 1e-6])

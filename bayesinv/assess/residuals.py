@@ -3,6 +3,9 @@
 If the model is right, one posterior draw is distributed as the truth is. Its residuals are then distributed exactly as
 the noise, with no correction for the degrees of freedom that the fit uses (Johnson, Bayesian Analysis 2, 719). Each
 test gives a p-value for each of some draws, and their median, doubled, is again a valid p-value.
+
+That wastes power where the fit uses many degrees of freedom. So the misfit and single outliers are judged by the mean
+residual, whose variance is one less the variance between draws.
 """
 
 from collections.abc import Iterator, Mapping
@@ -40,7 +43,9 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
 
 
 def _size(scores: Array, of: str) -> Iterator[Finding]:
-    count, total = scores.shape[1], np.median((scores**2).sum(axis=1))
+    # The scatter between draws is what the fit uses up. It says nothing of the noise, and would dilute the test.
+    used = min(scores.var(axis=0).sum(), scores.shape[1] / 2)
+    count, total = scores.shape[1] - used, (scores**2).sum(axis=1).mean() - used
     ratio = f"The residuals{of} are {np.sqrt(total / count):.3g} times the size of the stated noise."
     if scipy.stats.chi2.sf(total, count) < LEVEL:
         yield Finding(
@@ -104,17 +109,29 @@ def _pattern(lags: list[tuple[Array, int]], of: str) -> Iterator[Finding]:
         )
 
 
+def _usual(sizes: Array) -> Array:
+    """The std of normal scores, from the middle of their sizes along the last axis."""
+    return np.asarray(np.quantile(sizes, 0.7, axis=-1, keepdims=True) / scipy.stats.norm.ppf(0.85))
+
+
 def _outliers(scores: Array, index: Array, of: str) -> Iterator[Finding]:
-    count = scores.shape[1]
-    if count < 20:
+    draws, count = scores.shape
+    if count < 8:
         return
     # Outliers inflate an inferred noise level, and so hide one another. The middle of the scores is not fooled.
-    sizes = np.abs(scores) / (np.quantile(np.abs(scores), 0.7, axis=1, keepdims=True) / scipy.stats.norm.ppf(0.85))
+    sizes = np.abs(scores) / _usual(np.abs(scores))
     # That scale is about half as efficient as the sample's std, so the ratio is near to Student's t.
     limit, typical = scipy.stats.t.isf(LEVEL / (2 * count), count / 2), np.median(sizes, axis=0)
-    heavy = np.median(scipy.stats.kurtosistest(scores, axis=1, alternative="greater").pvalue) < LEVEL / 2
-    if typical.max() > limit or heavy:
-        far = np.flatnonzero(typical > min(limit, 3.5, 0.9 * typical.max()))
+    heavy = (
+        count >= 20 and np.median(scipy.stats.kurtosistest(scores, axis=1, alternative="greater").pvalue) < LEVEL / 2
+    )
+    # The fit bends toward an outlier. A reading's scatter between draws is its leverage, by which that is undone.
+    leverage = np.clip(scores.var(axis=0) * (1 - 2 * np.sqrt(2 / draws)), 0, 0.75)
+    alone = np.abs(scores.mean(axis=0)) / np.sqrt(1 - leverage)
+    # Where all the residuals are large, the fault is the misfit's.
+    lone = alone > scipy.stats.norm.isf(LEVEL / (2 * count)) * max(1, 0.8 * _usual(alone)[0])
+    if (count >= 20 and typical.max() > limit) or heavy or lone.any():
+        far = np.flatnonzero(lone | (typical > min(limit, 3.5, 0.9 * typical.max())))
         where = tuple(dict.fromkeys(index[far[np.argsort(-typical[far])]].tolist()))
         yield Finding(
             "outliers",

@@ -139,3 +139,14 @@ def test_residuals_of_every_noise_are_standard_normal(noise):
     data = case.noise.simulate(predicted, case.known, rng)
     assert stats.kstest(case.noise.residuals(data, predicted, case.known, rng).ravel(), "norm").pvalue > 1e-3
     assert stats.kstest(case.noise.residuals(data, 1.2 * predicted, case.known, rng).ravel(), "norm").pvalue < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("std", "spike", "kind", "least"), [(0.04, 0, "misfit too small", 0.7), (0.02, 6, "outliers", 0.6)]
+)
+def test_modest_faults_are_found_among_few_readings(std, spike, kind, least):
+    few, found = BLUR.to_dense()[::4], []
+    for rng in map(np.random.default_rng, range(20)):
+        data = few @ TRUTH + 0.02 * (rng.standard_normal(30) + spike * np.eye(30)[15])
+        found.append(kind in faults(verdict(bi.Problem(few, data, noise=Noise(std=std), prior=PRIOR))))
+    assert np.mean(found) >= least

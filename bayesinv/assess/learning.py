@@ -11,7 +11,8 @@ from bayesinv.assess.verdict import Finding, listed
 from bayesinv.errors import BayesinvError
 from bayesinv.factor.choose import factorize, is_affordable
 from bayesinv.factor.spectrum import Spectrum
-from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.parameters import Parameters
 from bayesinv.problem import Problem
 from bayesinv.scales import Hyperprior
 
@@ -68,7 +69,7 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
                 yield from _by_modes(problem, spectrum, typical)
                 return
         count = int(np.clip(2**22 // problem.grid.size, 32, 2000))
-        before = problem.prior.draw(typical, count, rng)
+        before = _prior_draws(problem.prior, typical, count, rng)
     except BayesinvError:
         yield Finding(
             "not checked",
@@ -77,7 +78,14 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
             is_remark=True,
         )
         return
-    yield from _by_draws(x, before)
+    yield from _by_draws(x, before, is_fitted="prior_std" in values)
+
+
+def _prior_draws(prior: Prior, values: Mapping[str, float], count: int, rng: np.random.Generator) -> Array:
+    """Flat parameters are held at zero, so that the others can still be judged."""
+    if isinstance(prior, Parameters) and any(prior.distributions.values()):
+        return np.column_stack([p.draw(count, rng) if p else np.zeros(count) for p in prior.distributions.values()])
+    return prior.draw(values, count, rng)
 
 
 def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float]) -> Iterator[Finding]:
@@ -105,7 +113,7 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
         )
 
 
-def _by_draws(after: Array, before: Array) -> Iterator[Finding]:
+def _by_draws(after: Array, before: Array, *, is_fitted: bool) -> Iterator[Finding]:
     center = np.median(before, axis=0)
     spread = np.ptp(np.quantile(before, [0.16, 0.84], axis=0), axis=0)
     varies = spread > 0
@@ -123,7 +131,7 @@ def _by_draws(after: Array, before: Array) -> Iterator[Finding]:
     if len(center) <= 5 * LEVEL * len(before):  # a few parameters can also be judged one by one
         middle = np.median(after, axis=0)
         conflict |= (varies & ((middle < before.min(axis=0)) | (middle > before.max(axis=0)))).any()
-    if conflict:
+    if conflict and not is_fitted:  # an inferred std suits the bulk of a sparse x, and leaves its spikes far out
         yield Finding(
             "prior conflict",
             "The prior conflicts with the data: the posterior lies where the prior has almost no weight.",

@@ -150,3 +150,17 @@ def test_modest_faults_are_found_among_few_readings(std, spike, kind, least):
         data = few @ TRUTH + 0.02 * (rng.standard_normal(30) + spike * np.eye(30)[15])
         found.append(kind in faults(verdict(bi.Problem(few, data, noise=Noise(std=std), prior=PRIOR))))
     assert np.mean(found) >= least
+
+
+@pytest.mark.parametrize(("std", "conflicts"), [(None, False), (0.02, True)])
+def test_a_spike_conflicts_only_with_a_sparse_prior_that_is_too_narrow(std, conflicts):
+    data = 3 * np.eye(20)[7] + 0.01 * WHITE[:20]
+    case = bi.Problem(np.eye(20), data, noise=Noise(std=0.01), prior=priors.Laplace(std=std))
+    assert ("prior conflict" in faults(bi.check(case, bi.sample(case, 500, rng=0)))) == conflicts
+
+
+@pytest.mark.parametrize(("slope", "conflicts"), [(1, False), (2, True)])
+def test_a_flat_parameter_does_not_hide_the_conflict_of_another(slope, conflicts):
+    prior = priors.Parameters(slope=stats.norm(1, 0.1), offset="flat")
+    case = bi.Problem(np.vander(S, 2), slope * S + 0.02 * WHITE, noise=Noise(std=0.02), prior=prior)
+    assert ("prior conflict" in faults(bi.check(case, bi.sample(case, 200, method="laplace", rng=0)))) == conflicts

@@ -24,6 +24,7 @@ from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import Prior
 from bayesinv.priors.bounded import Bounded, Positive
 from bayesinv.priors.lognormal import LogNormal
+from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.sparse import SparsePrior, TotalVariation
 from bayesinv.problem import Problem
 from bayesinv.regularize.rules import RULES, GuardedGCV
@@ -125,6 +126,8 @@ def _counterpart(prior: Prior) -> list[Any]:
 
 
 def _defaults(view: Problem) -> list[Method]:
+    if not view.is_linear and isinstance(view.prior, Parameters):  # Their units differ, so their norm means nothing.
+        return [_read("map"), replace(_read(("tikhonov", 0.0)), label="least squares")]
     if not view.is_linear:
         return [_read("map"), _read(partial(regularize.tikhonov, lam=None, x0=view.prior.center))]
     system = System.of(view)

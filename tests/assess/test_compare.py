@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import optimize, sparse, stats
 
 import bayesinv as bi
 from bayesinv import regularize as reg
@@ -190,7 +190,9 @@ def test_a_nonlinear_model_with_named_parameters():
     data = model(truth) + np.random.default_rng(0).normal(size=20)
     problem = bi.Problem(model, data, noise=bi.noise.Gaussian(std=1), prior=prior, truth=truth)
     result = bi.compare(problem, idata=bi.sample(problem, 200, chains=1, method="laplace", rng=0))
-    assert list(result.table.method) == ["posterior mean", "map", "tikhonov"]
+    assert list(result.table.method) == ["posterior mean", "map", "least squares"]
+    fit = optimize.least_squares(lambda x: model(x) - data, truth, xtol=1e-14, ftol=1e-14)
+    assert_allclose(result.estimates["least squares"].x, fit.x, rtol=1e-6)
     assert (result.table.in_band == 1).all()
     assert [label.get_text() for label in result.plot().get_yticklabels()] == ["height", "rate"]
 

@@ -59,14 +59,14 @@ def separable(side: int) -> Maker:
 
 
 CASES: dict[str, tuple[Callable[[int], Maker], tuple[int, int]]] = {
-    "integration, `Smooth(1)`": (integration, (200, 2000)),
-    "integration, every default": (partial(integration, default=True), (200, 2000)),
+    "integration, `Smooth(1)`": (integration, (150, 1500)),
+    "integration, every default": (partial(integration, default=True), (150, 1500)),
     "blur with 1,000 readings, first differences": (blur, (2000, 20_000)),
     "blur with 1,000 readings, every default": (partial(blur, default=True), (1000, 10_000)),
     "periodic image, `Smooth(1)`": (partial(image, boundary="periodic"), (324, 1024)),
     "reflecting image, `Smooth(1)`": (partial(image, boundary="reflect"), (324, 1024)),
     "reflecting image, every default": (partial(image, boundary="reflect", default=True), (162, 512)),
-    "separable blur and `Matern`": (separable, (324, 1024)),
+    "separable blur and `Matern`": (separable, (162, 512)),
 }
 
 

@@ -15,7 +15,7 @@ import time
 import venv
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -39,11 +39,16 @@ class Run:
     seconds: float
     note: str = ""
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The bulk ESS of each column."""
+        if self.draws.shape[1] < 4:  # too few for ArviZ; each counts in full
+            return np.full(18, max(self.draws.shape[0] * self.draws.shape[1], 1))
+        return np.nan_to_num(ess_and_rhat(self.draws)[0], nan=1)
+
     @property
     def ess(self) -> float:
-        if self.draws.shape[1] < 4:  # too few for ArviZ; each counts in full
-            return max(self.draws.shape[0] * self.draws.shape[1], 1)
-        return float(np.nan_to_num(ess_and_rhat(self.draws)[0], nan=1).min())
+        return float(self.sizes.min())
 
     def std_ratio(self, exact: np.ndarray) -> float:
         return float((self.draws[..., 2:].std(axis=(0, 1), ddof=1) / exact).mean()) if self.draws.size else np.nan
@@ -91,7 +96,8 @@ class Peers:
         return Run(name, draws, float(np.mean([c["seconds"] * kept / c["draws"].shape[1] for c in chains])))
 
     def pymc(self, job: dict, seconds: float, tune: int) -> Run:
-        (found,) = self.run("pymc", [job | {"seconds": self.budget * seconds, "tune": tune, "draws": 20_000}])
+        draws = min(20_000, 10**7 // len(job["starts"][0][0]))  # nutpie sets aside memory for all of them
+        (found,) = self.run("pymc", [job | {"seconds": self.budget * seconds, "tune": tune, "draws": draws}])
         return Run("PyMC, nutpie", **found)
 
 
@@ -123,7 +129,7 @@ def sampling(make: Callable[[], cases.Case], target: int, seconds: float, draws:
     job["starts"] = [(x[chain, 0].copy(), *scales[chain, 0].tolist()) for chain in range(2)]
     del idata, x
     runs = [
-        peers.cuqipy("CUQIpy, default (10 inner steps)", job, seconds / 2),
+        peers.cuqipy("CUQIpy, default (10 inner steps)", job, seconds),
         peers.cuqipy("CUQIpy, inner solves to 1e-4", job, seconds, maxit=5000, tol=1e-4),
         peers.pymc(job, seconds, tune=200),
     ]
@@ -132,7 +138,7 @@ def sampling(make: Callable[[], cases.Case], target: int, seconds: float, draws:
         ratio, notes = run.std_ratio(exact), [run.note] if run.note else []
         if run.ess < FEW and run is not ours:
             notes.append("ESS too small to measure; its speed is an upper bound")
-        elif abs(ratio - 1) > 0.05 + 1 / np.sqrt(run.ess):
+        if abs(ratio - 1) > 0.05 + 1 / np.sqrt(np.median(run.sizes[2:])):
             notes.append("wrong std")
         rate = run.ess / run.seconds
         figures = [
@@ -202,9 +208,9 @@ def iterations(peers: Peers) -> Iterator[list]:
 
 # After the case: the target, each peer's seconds, and the draws in each of bayesinv's four chains
 SAMPLING = {
-    "blur-128": partial(sampling, partial(cases.blur, 128), 300, 10, 1000),
-    "blur-1024": partial(sampling, partial(cases.blur, 1024), 2000, 25, 1000),
-    "image-128": partial(sampling, partial(cases.image, 128), 1000, 25, 1000),
+    "blur-128": partial(sampling, partial(cases.blur, 128), 300, 8, 1000),
+    "blur-1024": partial(sampling, partial(cases.blur, 1024), 2000, 20, 1000),
+    "image-128": partial(sampling, partial(cases.image, 128), 1000, 20, 1000),
     "tomography": partial(sampling, cases.tomography, 30, 70, 150),
 }
 TIMING = {"image-1024": image_1024, "gravity-3000": gravity, "tikhonov": tikhonov, "lsqr": iterations}

@@ -210,10 +210,10 @@ class Problem(Immutable):
     def gain(self, misfit: Array) -> Array:
         """For each whitened misfit, the size of the data made by an `x` of unit size along its steepest descent."""
         operator, weights, cells = self.operator(), self.weighting(), self.grid.weights.reshape(-1)
-        size = row_rms(misfit)
-        direction = operator.adjoint(weights.adjoint(misfit / np.where(size, size, 1))) / cells
+        size, profile = row_rms(misfit), self.prior.relative_std  # which may give each unknown units of its own
+        direction = profile * operator.adjoint(weights.adjoint(misfit / np.where(size, size, 1))) / cells
         size = row_rms(direction * np.sqrt(cells / cells.mean()))
-        return row_rms(weights.apply(operator.apply(direction / np.where(size, size, 1))))[..., 0]
+        return row_rms(weights.apply(operator.apply(profile * direction / np.where(size, size, 1))))[..., 0]
 
     def operator(self, values: Values | None = None, x: Array | None = None) -> Operator:
         """The real linear map to the readings: at the parameters in `values` (by default their medians), or for a

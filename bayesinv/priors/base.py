@@ -50,6 +50,11 @@ class Prior(Immutable, ABC):
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """`count` draws of `x`, as rows, at the given scales. An improper prior raises."""
 
+    @property
+    def relative_std(self) -> Array | float:
+        """Each cell's std over the root mean square of them all, where the user has stated them."""
+        return 1.0
+
     def default_grid(self) -> Grid | None:
         """The grid, if the prior fixes one."""
         return None

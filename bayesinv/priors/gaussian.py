@@ -103,9 +103,16 @@ class Gaussian(GaussianPrior):
     def fast_field(self, length: float | None = None) -> Field | None:
         return StoredField(self.root()) if self.is_diagonal else _wave_field(self)
 
+    @property
+    def _profile(self) -> Array:
+        return np.asarray(self.spread.values if self.is_diagonal else np.sqrt(self.spread.values.diagonal()))
+
+    @property
+    def relative_std(self) -> Array | float:
+        return 1.0 if self.spread.form == "precision" else self._profile / (rms(self._profile) or 1.0)
+
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
-        values = self.spread.values
-        return weak(size / rms(values if self.is_diagonal else np.sqrt(values.diagonal())), STD_WIDTH)
+        return weak(size / rms(self._profile), STD_WIDTH)
 
     def __repr__(self) -> str:
         return f"priors.Gaussian({spreads.summary(self.scales['prior_std'], self.given)})"

@@ -269,3 +269,11 @@ def test_the_length_and_the_prior_std_are_drawn_together():
         drawn = np.log(draws_of(idata, "prior_std") / draws_of(idata, "prior_length") ** power)
         mean = (weights * table).sum()
         assert_agrees(drawn, mean, np.sqrt((weights * (table - mean) ** 2).sum()))
+
+
+def test_the_default_scale_follows_the_units_of_a_profile():
+    units = np.geomspace(1e-6, 1e6, 6)
+    plain = bi.posterior(bi.Problem(A, Y, prior=priors.Gaussian()))
+    scaled = bi.posterior(bi.Problem(A / units, Y, prior=priors.Gaussian(profile=units)))
+    assert_close(scaled.mean / units, plain.mean)
+    assert_close(scaled.std / units, plain.std)

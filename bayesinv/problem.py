@@ -136,6 +136,8 @@ class Problem(Immutable):
         if "data" in changes:  # as many values as .data has: they replace the readings that are in use
             data = as_array(changes["data"], "data")
         outputs: Any = self.readings.put(data, np.nan)
+        if self.stated["forward"].output_shape is None and "forward" not in changes:  # only the data tell the shape
+            outputs = outputs.reshape(self.readings.shape)
         if self.readings.rows is not None:
             outputs = np.ma.masked_invalid(outputs)
         return Problem(**(dict(self.stated) | changes | {"data": outputs}))

@@ -142,3 +142,9 @@ def test_import_is_light():
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == "[]"
     )
+
+
+def test_replace_keeps_the_shape_of_a_black_boxs_data():
+    forward, errors = bi.operators.Nonlinear(lambda x: np.outer(x, [1, 2, 3]), 2), np.full((2, 3), 0.1)
+    problem = bi.Problem(forward, np.ones((2, 3)), noise=bi.noise.Gaussian(std=errors))
+    assert problem.replace(prior=bi.priors.Gaussian(std=1)).readings.shape == (2, 3)

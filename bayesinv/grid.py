@@ -183,7 +183,7 @@ def on_grid(value: Array, grid: Grid, name: str) -> Array:
     """A number, or one value for each cell, as a flat array with one entry for each cell."""
     if value.ndim == 0:
         return np.broadcast_to(value, (grid.size,))
-    if value.shape not in {grid.shape, (grid.size,), (grid.size, 1)}:
+    if value.shape not in {grid.shape, (grid.size,), (grid.size, 1), (1, grid.size)}:
         raise InputError(
             f"{name} has shape {value.shape}, but the grid has {grid.shape}. Give one value for each cell."
         )

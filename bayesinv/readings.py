@@ -62,7 +62,7 @@ class Readings:
         """A number, or one real value for each output or each reading, as one value for each reading."""
         if values.ndim == 0:
             return np.broadcast_to(values, (self.size,))
-        if self.fits(values.shape):
+        if self.fits(values.shape) or values.shape == (1, self.outputs):
             return values.reshape(-1)[self.source]
         if values.shape == (self.size,):
             return values

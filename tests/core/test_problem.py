@@ -148,3 +148,8 @@ def test_replace_keeps_the_shape_of_a_black_boxs_data():
     forward, errors = bi.operators.Nonlinear(lambda x: np.outer(x, [1, 2, 3]), 2), np.full((2, 3), 0.1)
     problem = bi.Problem(forward, np.ones((2, 3)), noise=bi.noise.Gaussian(std=errors))
     assert problem.replace(prior=bi.priors.Gaussian(std=1)).readings.shape == (2, 3)
+
+
+def test_error_bars_and_a_mean_may_be_rows():
+    noise, prior = bi.noise.Gaussian(std=[[1, 2]]), bi.priors.Gaussian(mean=[[2, 5]], std=[[1, 1]])
+    assert_close(bi.posterior(bi.Problem(np.eye(2), [[0, 0]], noise=noise, prior=prior)).mean, [1, 4])

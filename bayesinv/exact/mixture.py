@@ -218,7 +218,7 @@ class Mixture:
             warn(
                 "Rounding spoils this posterior: the noise is less than 1e-14 of the largest signal that the prior "
                 "allows, so directions that the data do not measure may seem measured. For data with no noise, state "
-                "a small noise level. For a prior that is meant to be flat, use a smaller std or a zero precision."
+                "a small noise level. For a prior that is meant to be flat, use a smaller std, or a Penalty."
             )
 
     @property

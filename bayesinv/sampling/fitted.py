@@ -60,6 +60,7 @@ def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:
     predicted = problem.predict(x, values)
     bars = np.broadcast_to(problem.noise.error_bars(predicted, values), predicted.shape)
     predicted = predicted + problem.noise.offset(values)
-    if problem.noise.is_gaussian and set(problem.noise.scales) & set(problem.unknowns) - set(estimate.scales):  # only the residual tells the level
+    unset = set(problem.unknowns) - set(estimate.scales)
+    if problem.noise.is_gaussian and unset & set(problem.noise.scales):  # only the residual tells the level
         bars = bars * (rms((problem.data - predicted) / bars) or 1.0)
     return Fitted(predicted[None], bars)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.approximate.charts import Field
-from bayesinv.approximate.laplace import Laplace, locate, polish
+from bayesinv.approximate.charts import Field, Named
+from bayesinv.approximate.laplace import Laplace, locate, polish, with_scales
 from bayesinv.approximate.search import SETTLED, search
 from bayesinv.approximate.target import Target
 from bayesinv.errors import InputError, warn
@@ -25,8 +25,11 @@ def mode(problem: Problem, *, start: Any = None, **options: Any) -> Estimate:
     target = Target(problem)
     with np.errstate(all="ignore"):
         fit, settled = polish(locate(target, start))
-        bounded = np.isfinite(getattr(problem.prior, "bounds", np.inf)).any()
-        last = Laplace(fit.given, search(fit.given, fit.found.point, 1e-9, pressure=_PRESSURE if bounded else 1.0))
+        rival, last = fit.rival, _finish(fit)
+        if isinstance(target.chart, Named) and len(fit.given.t) and last.found.jacobian.size and _is_bounded(target):
+            # With no barriers the search may slide to another mode, which has its own scales.
+            fit, settled = polish(with_scales(last))
+            last = _finish(fit)
         determined = bool(last.found.jacobian.size) and last.is_determined
     doubts = {}
     if not determined:
@@ -41,8 +44,8 @@ def mode(problem: Problem, *, start: Any = None, **options: Any) -> Estimate:
         )
     elif not settled:
         doubts["not converged"] = "The unknown scales did not converge. State them, or give them tighter hyperpriors."
-    if fit.rival:
-        doubts["several modes"] = several_modes(fit.rival)
+    if rival:
+        doubts["several modes"] = several_modes(rival)
     for message in doubts.values():
         warn(message)
     values, point, fields = fit.values, last.found.point, {}
@@ -53,6 +56,16 @@ def mode(problem: Problem, *, start: Any = None, **options: Any) -> Estimate:
     scales = {name: values[name] for name in problem.unknowns}
     scales |= dict(zip(target.extras, point.v[target.cells :].tolist(), strict=True))
     return Estimate.at_mode(problem, last.x, scales, flags=tuple(doubts), **fields)
+
+
+def _is_bounded(target: Target) -> bool:
+    return target.has_walls or bool(np.isfinite(getattr(target.problem.prior, "bounds", np.inf)).any())
+
+
+def _finish(fit: Laplace) -> Laplace:
+    """The mode to rounding, with the barriers at bounds taken away."""
+    pressure = _PRESSURE if _is_bounded(fit.given.target) else 1.0
+    return Laplace(fit.given, search(fit.given, fit.found.point, 1e-9, pressure=pressure))
 
 
 def several_modes(rival: float) -> str:

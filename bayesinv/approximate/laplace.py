@@ -109,7 +109,7 @@ class Laplace:
 
 
 def _climb(given: Given, start: Point, tolerance: float, evaluations: int = 4000) -> Laplace:
-    pressure = 1.0 if given.target.chart.walls is None else _WALLS
+    pressure = _WALLS if given.target.has_walls else 1.0
     return Laplace(given, search(given, start, tolerance * pressure**0.5, pressure=pressure, evaluations=evaluations))
 
 
@@ -137,7 +137,7 @@ def locate(target: Target, start: Any) -> Laplace:
                 "The forward model has no finite derivative where the search begins. Pass another start=, or correct "
                 "its jacobian."
             )
-        fit = _with_scales(fit)
+        fit = with_scales(fit)
         if start is None and not target.problem.is_linear:
             fit = _best_of_several(fit)
     if isinstance(target.chart, Field) and target.chart.flat.any() and target.problem.is_linear:
@@ -146,7 +146,7 @@ def locate(target: Target, start: Any) -> Laplace:
     return fit
 
 
-def _with_scales(fit: Laplace) -> Laplace:
+def with_scales(fit: Laplace) -> Laplace:
     """Set the scales for the linearized model and find the mode at them, in turns."""
     for turn in range(_ROUNDS if len(fit.given.t) else 0):
         t, height = fit.given.t, fit.linear_marginal(fit.given.t)
@@ -186,7 +186,7 @@ def _best_of_several(first: Laplace) -> Laplace:
     masses = [fit.log_marginal - best.log_marginal for fit in fits if _are_apart(best, fit)]
     rival = float(np.exp(np.nan_to_num(max(masses, default=-np.inf), nan=-np.inf, posinf=0.0)))
     if best is not first:
-        best = _with_scales(best)
+        best = with_scales(best)
     return replace(best, rival=rival if rival >= _RIVAL else 0.0)
 
 

@@ -51,26 +51,16 @@ class _Search:
         if self.trial.predicted is None:
             return np.full(len(self.rows), np.inf)
         log_prior, prior = self.given.guide(self.trial, self.pressure)
-        barrier, _, push = self._barrier(self.trial.v)
-        self.cost = -self.trial.log_likelihood - log_prior - barrier
+        gaps = self.given.gaps(self.trial)[0]
+        push = np.full(len(gaps), self.pressure**0.5)
+        self.cost = -self.trial.log_likelihood - log_prior - self.pressure * float(np.log(np.abs(gaps)).sum())
         target = self.given.whiten(self.trial.predicted, np.zeros((len(self.trial.predicted), 1)), searching=True)[1]
-        return -np.r_[target, push, prior.pull] + (0.0 if np.isfinite(self.cost) else np.inf)
+        return -np.concatenate([target, push, prior.pull]) + (0.0 if np.isfinite(self.cost) else np.inf)
 
     def loss(self, squares: Array) -> Array:
         found = np.zeros((3, len(squares)))
         found[0, 0], found[1] = 2 * self.cost, 1.0
         return found
-
-    def _barrier(self, v: Array) -> tuple[float, Array, Array]:
-        """`pressure · Σ ln(distance to a wall)`, with the rows and the target of its quadratic in `v`."""
-        target = self.given.target
-        if target.chart.walls is None:
-            return 0.0, np.zeros((0, len(v))), np.zeros(0)
-        gaps = v[: target.cells] - np.array(target.chart.walls)
-        weight, cell = np.sqrt(self.pressure), np.nonzero(np.isfinite(gaps))[1]
-        gaps = gaps[np.isfinite(gaps)]
-        rows = weight * np.eye(len(v))[cell] / gaps[:, None]
-        return self.pressure * float(np.log(np.abs(gaps)).sum()), rows, np.full(len(gaps), weight)
 
     def jacobian(self, z: Array) -> Array:
         given, point = self.given, self.trial
@@ -80,7 +70,9 @@ class _Search:
         if jacobian is None or point.predicted is None or not np.isfinite(jacobian).all():
             raise _Arrived
         design, target = given.whiten(point.predicted, jacobian, searching=True)
-        _, rows, push = self._barrier(point.v)
+        gaps, slopes = given.gaps(point, jacobian)
+        push = np.full(len(gaps), self.pressure**0.5)  # with `rows`, the quadratic of `pressure · Σ ln |gap|`
+        rows = (push / gaps)[:, None] * slopes
         design, target = np.vstack([design, rows]) @ given.unit_basis * given.stretch, np.r_[target, push]
         prior = given.guide(point, self.pressure)[1]
         if not (np.isfinite(design).all() and np.isfinite(prior).all()):
@@ -144,8 +136,7 @@ def feasible(given: Given, start: Array | None) -> Point:
         v = np.r_[target.chart.latent(x), np.zeros(len(target.extras))]
         z = np.zeros(target.size) if np.array_equal(v, target.offset) else given.locate(np.nan_to_num(v))
         point = given.evaluate(z)
-        walls = target.chart.walls
-        inside = np.isfinite(v).all() and (walls is None or (point.v[: target.cells] != np.array(walls)).all())
+        inside = np.isfinite(v).all() and given.gaps(point)[0].all()
         return point if inside else point._replace(predicted=None, log_density=-np.inf)
 
     first = at(target.problem.prior.center if start is None else start)

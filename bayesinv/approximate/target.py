@@ -9,9 +9,11 @@ from scipy.linalg import block_diag
 from bayesinv.approximate.charts import Quadratic, chart_of
 from bayesinv.arrays import Array
 from bayesinv.noise.blocks import Blocks
+from bayesinv.noise.poisson import Poisson
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator, attempt
 from bayesinv.operators.parametric import Parametric
+from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.scales import LOG_2PI
 
@@ -43,6 +45,16 @@ class Target:
         # Only joined data sets have a whitener that changes with the scales.
         joined = isinstance(problem.noise, Blocks) and problem.noise.is_gaussian
         self.levels = [name for name in self.hyperpriors if joined and name in problem.noise.scales]
+
+    @cached_property
+    def empty(self) -> Array:
+        """The readings of no counts, whose rate a Gaussian prior lets fall to zero. That bounds the posterior too."""
+        counts = isinstance(self.problem.noise, Poisson) and isinstance(self.problem.prior, GaussianPrior)
+        return np.flatnonzero(counts & (self.problem.data == 0))
+
+    @property
+    def has_walls(self) -> bool:
+        return self.chart.walls is not None or bool(self.empty.size)
 
     @property
     def medians(self) -> Array:
@@ -154,6 +166,18 @@ class Given:
         target = self.target
         operator = self.operator if target.problem.is_linear else target.problem.operator(x=target.x(v))
         return np.hstack([operator.to_dense() * np.exp(target.chart.log_slope(v[: target.cells])), target.patterns.T])
+
+    def gaps(self, point: Point, jacobian: Array | None = None) -> tuple[Array, Array]:
+        """The signed distance to each wall; and, given the readings' `jacobian`, its derivative in `v`."""
+        target, noise = self.target, self.target.problem.noise
+        if target.empty.size and isinstance(noise, Poisson) and point.predicted is not None:
+            slopes = np.zeros(0) if jacobian is None else jacobian[target.empty]
+            return noise.rate(point.predicted, self.values)[target.empty], slopes
+        gaps = point.v[: target.cells] - np.array(target.chart.walls or [[np.inf]])
+        cells = np.nonzero(np.isfinite(gaps))[1]
+        return gaps[np.isfinite(gaps)], np.zeros(0) if jacobian is None else 1.0 * (
+            cells[:, None] == np.arange(len(point.v))
+        )
 
     def guide(self, point: Point, pressure: float) -> tuple[float, Quadratic]:
         """The chart's smooth log prior, with the extra terms flat."""

@@ -98,4 +98,4 @@ def hessian(function: Callable[[Array], float], at: Array, steps: Array) -> Arra
     found = np.diag([bend(move) for move in moves])
     for i, j in zip(*np.triu_indices(len(at), 1), strict=True):
         found[i, j] = found[j, i] = (bend(moves[i] + moves[j]) - found[i, i] - found[j, j]) / 2
-    return found / np.outer(steps, steps)
+    return np.asarray(found / np.outer(steps, steps))

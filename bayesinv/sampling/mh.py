@@ -1,5 +1,6 @@
 """The Metropolis-Hastings engine, and the set-up that it shares with `pcn`."""
 
+import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -81,8 +82,9 @@ def run_metropolis(
             raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
     move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
     kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
-    settings = {"kernel": kind, "steps": steps, "informed": bool(informed), "start": origin, "beta's angle": angle}
-    settings |= {"proposal": proposal, "cheap": None if surrogate is None else surrogate.problem.forward}
+    settings: dict[str, Any] = {"method": "mh" if kind == "walk" else "pcn", "steps": steps, "start": origin}
+    settings |= {"informed": bool(informed), "beta": angle and round(math.sin(angle), 12), "proposal": proposal}
+    settings["cheap"] = None if surrogate is None else surrogate.problem.forward
     found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings=settings)
     counts = {name: int(found.stats[name].sum()) for name in ("evaluations", "failures")}
     report_failures(**counts)

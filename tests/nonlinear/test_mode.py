@@ -116,6 +116,19 @@ def test_a_search_can_begin_where_the_counts_are_impossible():
     assert_close(bi.map_estimate(problem).x, expected, 1e-6)
 
 
+def test_a_reading_of_no_counts_may_hold_its_rate_at_zero():
+    problem = bi.Problem(np.eye(2), [0, 6], noise=bi.noise.Poisson(), prior=bi.priors.Gaussian(std=1))
+    assert_close(bi.map_estimate(problem).x, [0, 2], 1e-6)  # 6 / x - 1 - x = 0
+
+
+def test_wide_uniform_priors_give_the_least_squares_fit_and_its_noise():
+    problem = bi.Problem(Nonlinear(decay, 2), Y, prior=bi.priors.Parameters("a", "b"))
+    wide = bi.priors.Parameters(a=stats.uniform(0, 1e4), b=stats.uniform(0, 100))
+    flat, found = bi.map_estimate(problem), bi.map_estimate(problem.replace(prior=wide))
+    assert_close(found.x, flat.x, 1e-6)
+    assert found.scales["noise_std"] == pytest.approx(flat.scales["noise_std"], rel=0.2)  # the hyperpriors differ
+
+
 def test_the_scales_are_at_the_peak_of_the_laplace_marginal():
     case = references()["hierarchy"]
 

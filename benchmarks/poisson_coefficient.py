@@ -1,0 +1,97 @@
+"""The Aristoff-Bangerth benchmark: `sample` with every default, beside plain Metropolis-Hastings on the same solver.
+
+Both run on one core, and the clock is CPU time. `sample` pays for its set-up, compilation and warm-up. The plain chain
+starts at a posterior draw and pays for nothing but its steps. BAYESINV_DATA names the folder of public data.
+"""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+import arviz
+import numpy as np
+import xarray
+
+import bayesinv as bi
+import bayesinv.bridge  # imports are not timed
+from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv.parallel import limit_cores
+from models import poisson_coefficient
+
+STEP = 0.0725  # in ln a; about a third of the proposals are accepted
+THIN = 100
+MISPRINTED = [1, 8]  # these two published means should be equal by symmetry, and are not
+LONG_TAILED = 1e-3  # the published relative error above which a coefficient counts as long-tailed
+
+
+def plain_metropolis(problem: bi.Problem, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+    """A random walk in ln a with one step for all cells: the thinned draws of ln a, and the rate of acceptance."""
+
+    def log_density(log_a: np.ndarray) -> float:
+        misfit = (poisson_coefficient.readings(np.exp(log_a)) - problem.data) / problem.known["noise_std"]
+        return -0.5 * (misfit @ misfit + ((log_a - 4) ** 2).sum() / 4)
+
+    rng, here, height, draws, accepted = np.random.default_rng(0), start, log_density(start), [], 0
+    for step in range(steps):
+        there = here + STEP * rng.standard_normal(len(here))
+        if (proposed := log_density(there)) - height > -rng.standard_exponential():
+            here, height, accepted = there, proposed, accepted + 1
+        if step % THIN == 0:
+            draws.append(here)
+    return np.array(draws)[None], accepted / steps
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=1000, help="in each of four chains")
+    parser.add_argument("--steps", type=int, default=350_000, help="of the plain chain")
+    arguments = parser.parse_args()
+    folder = Path(os.environ["BAYESINV_DATA"], "aristoff_bangerth")
+    _, published, two_sigma = np.loadtxt(folder / "posterior_mean.transcribed.txt").T
+
+    began = time.process_time()
+    problem = poisson_coefficient.build(folder / "z_hat.extracted.txt")
+    idata = bi.sample(problem, arguments.draws, rng=0, executor=1)
+    a = idata.posterior["x"].values.reshape(4, arguments.draws, -1)
+    ours = time.process_time() - began
+    with limit_cores(1):
+        walk, acceptance = plain_metropolis(problem, np.log(a[0, -1]), arguments.steps)
+    theirs = time.process_time() - began - ours
+
+    print(
+        "| Sampler | CPU seconds | Solves kept | Least ESS | Median ESS | Least ESS/s | Median ESS/s | Largest R-hat |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
+    rows = {
+        f"`sample` ({idata.posterior.attrs['engine']})": (np.log(a), ours, int(idata.sample_stats["n_steps"].sum())),
+        f"plain Metropolis-Hastings ({acceptance:.0%} accepted)": (walk, theirs, arguments.steps),
+    }
+    rates = []
+    for name, (draws, seconds, solves) in rows.items():
+        ess, rhat = ess_and_rhat(draws)
+        rates.append(np.array([ess.min(), np.median(ess)]) / seconds)
+        print(
+            f"| {name} | {seconds:.0f} | {solves:,} | {ess.min():.0f} | {np.median(ess):.0f} | {rates[-1][0]:.3g} | "
+            f"{rates[-1][1]:.3g} | {f'{rhat.max():.3f}' if len(draws) > 1 else 'one chain'} |"
+        )
+    print("| ratio | | | | | {:.0f} | {:.0f} | |".format(*rates[0] / rates[1]))
+
+    mean = a.mean(axis=(0, 1))
+    error = arviz.mcse(xarray.Dataset({"a": (("chain", "draw", "cell"), a)}))["a"].values
+    z = (mean - published) / np.hypot(error, two_sigma / 2)
+    compared, long = ~np.isin(np.arange(len(z)), MISPRINTED), two_sigma / published > LONG_TAILED
+    print("\n| Coefficients | Count | Within 3 standard errors | Rms of z | Median relative difference |")
+    print("|---|---|---|---|---|")
+    for name, chosen in {"short-tailed": compared & ~long, "long-tailed": compared & long}.items():
+        print(
+            f"| {name} | {chosen.sum()} | {(np.abs(z[chosen]) < 3).sum()} | {np.sqrt(np.mean(z[chosen] ** 2)):.1f} | "
+            f"{np.median(np.abs(mean / published - 1)[chosen]):.1%} |"
+        )
+    print("\n| Cell beyond 3 standard errors | Published mean | Ours | z | Largest draw |\n|---|---|---|---|---|")
+    for k in np.flatnonzero(compared & (np.abs(z) >= 3)):
+        print(f"| {k} | {published[k]:.4g} | {mean[k]:.4g} ± {error[k]:.2g} | {z[k]:.1f} | {a[..., k].max():.3g} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -39,7 +39,6 @@ def cases():
     counts = np.random.default_rng(0).poisson(50 * A @ x)
     yield "counts", "counts, `Positive()`", bi.Problem(50 * A, counts, noise=noise.Poisson(), prior=priors.Positive())
     yield "edges", "`TotalVariation()`", bi.Problem(A, A @ steps + errors, prior=priors.TotalVariation())
-    yield "horseshoe", "`Horseshoe` on jumps", bi.Problem(A, A @ steps + errors, prior=priors.Horseshoe("differences"))
 
 
 def main():

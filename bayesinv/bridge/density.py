@@ -89,7 +89,7 @@ class Density:
             if min(ends[0][0], ends[1][0]) > -np.inf and step**2 * abs(row[index]) < 1:
                 return np.asarray(row)
             step /= 10
-        return np.eye(self._numbers)[index]
+        return np.eye(1, self._numbers, index).ravel()
 
     def start(self, rng: np.random.Generator) -> Array:
         """A draw of the approximation, moved towards its centre until the density there is of the size expected."""

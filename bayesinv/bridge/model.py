@@ -50,7 +50,7 @@ def translate(problem: Problem, start: Any = None, *, reduce: bool = False) -> T
     taken = ["x", *problem.unknowns, *problem.extras, *problem.derived]
     guide, hints = priors.hints_for(problem, start, tuple(taken))
     with pm.Model(model=None) as model:
-        dims = _add_dims(problem.grid, [*taken, "reading"])
+        dims = _add_dims(problem.grid, [*taken, "y", "reading"])
         variables = {name: unknown(name, hyperprior) for name, hyperprior in problem.unknowns.items()}
         values = {name: np.float64(value) for name, value in problem.known.items()} | variables
         field = priors.form("x", problem.prior, values, hints)
@@ -115,7 +115,7 @@ def _add_derived(name: str, x: Any, variables: Values, guide: Guide, dims: tuple
         return found if found is not None and found.shape == shape else np.full(shape, np.nan)
 
     graph = Call(or_nan, shape, name=f"The derived quantity {name!r}")(x, *variables.values())
-    pm.Deterministic(name, graph, dims=dims if shape == problem.grid.shape else None)
+    pm.Deterministic(unused(name), graph, dims=dims if shape == problem.grid.shape else None)
 
 
 def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -> Any:
@@ -125,7 +125,8 @@ def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be an object such as priors.Matern(); got {prior!r:.60}.")
     prior, size = prior.bind(as_grid(grid)), as_number(size, "size", positive=True)
-    values, usual = {}, {}
+    values: dict[str, Any] = {}
+    usual: dict[str, Any] = {}
     for key, value in given.items():
         if value is not None and prior.scales.get(key, 1.0) is not None:
             short = key.removeprefix("prior_")

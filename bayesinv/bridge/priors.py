@@ -42,13 +42,19 @@ class Field:
     root: SmoothRoot | None = None
 
 
+def _is_closed(problem: Problem) -> bool:
+    prior = problem.prior
+    return (
+        problem.is_linear_gaussian
+        and isinstance(prior, GaussianPrior)
+        and is_affordable(problem.operator(), problem.weighting(), prior)
+    )
+
+
 def hints_for(problem: Problem, start: Any, taken: tuple[str, ...]) -> tuple[Guide, Hints]:
     """What the data say of a problem's posterior."""
     prior, fitted = problem.prior, None
-    is_closed = problem.is_linear_gaussian and isinstance(prior, GaussianPrior)
-    if problem.grid.size > large.CELLS and not (
-        is_closed and is_affordable(problem.operator(), problem.weighting(), prior)
-    ):
+    if problem.grid.size > large.CELLS and not _is_closed(problem):
         guide = surrogate.first_guess(problem, start)
     elif prior.is_structured:
         guide, fitted = surrogate.fit(problem, start)

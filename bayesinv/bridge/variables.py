@@ -98,7 +98,7 @@ def flat(name: str, shift: Any, scale: Any) -> Any:
 def unknown(name: str, hyperprior: Hyperprior) -> Any:
     """One number of the model. A hyperprior on a precision is that of a variable of its own, from which it follows."""
     model = pm.modelcontext(None)
-    source = getattr(hyperprior.distribution, "source", None)
+    source: Any = getattr(hyperprior.distribution, "source", None)
     if not any(source is variable for variable in model.free_RVs):
         own = unused(name.replace("_std", "_precision")) if hyperprior.on_precision else name
         transform = _transform(Hyperprior(hyperprior.distribution, positive=hyperprior.positive))

@@ -87,7 +87,7 @@ def _take_turns(job: _Job, indices: Sequence[int], x: Array, advance: Callable[[
     with limit_threads(1), ExitStack() as cleanup:  # other BLAS threads would round differently
         for index, own in zip(indices, x, strict=True):
             rng, recorder = stream(job.seed, 0, index), _Recorder(job, own)
-            settings = job.settings | {"draws": job.draws * job.thin, "seed": int(rng.integers(2**63))}
+            settings: dict[str, Any] = job.settings | {"draws": job.draws * job.thin, "seed": int(rng.integers(2**63))}
             chain = Chain(recorder.density, recorder.record, job.density.start(rng), **settings)
             runs.append((recorder, cleanup.enter_context(closing(chain))))
         try:

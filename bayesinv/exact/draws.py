@@ -35,7 +35,8 @@ class Task:
 
     def blocks(self, component: Conditional, center: Array) -> Iterator[tuple[Array, Array]]:
         """The slots and their draws, a few at a time, so that the work stays in the processor's cache."""
-        spectrum, first, shifted = component.spectrum, int(self.slots[0]), center.any()
+        spectrum, first = component.spectrum, int(self.slots[0])
+        shifted = center.any() if center.strides[0] else center[0] != 0  # a constant centre is one number, repeated
         seen, unseen = stream(self.seed, 1, first), stream(self.seed, 2, first)
         rows = max(spectrum.block, _CACHED // len(center))
         for part in (slice(start, start + rows) for start in range(0, len(self.slots), rows)):
@@ -49,7 +50,7 @@ class Task:
                 c *= np.sqrt(damping)
                 c += spectrum.s[modes] * component.beta[modes]
                 c /= damping
-            x = spectrum.expand(coefficients)
+            x = spectrum.expand_over(coefficients)
             if np.ndim(rest := spectrum.unseen_draws(len(x), unseen)):
                 rest *= sigma / lam[:, None]
                 x += rest

@@ -48,6 +48,10 @@ class Spectrum(ABC):
     def expand(self, coefficients: Array) -> Array:
         """`Σ c_i φ_i`, a flat `x`."""
 
+    def expand_over(self, coefficients: Array) -> Array:
+        """The same, where the coefficients may be overwritten."""
+        return self.expand(coefficients)
+
     @abstractmethod
     def analyze(self, functionals: Array) -> Array:
         """The adjoint of `expand`: each `fᵀ φ_i`."""

@@ -71,7 +71,11 @@ class TransformSpectrum(Spectrum):
         return self._waves.synthesize(self._response.turn(beta, 1))
 
     def expand(self, coefficients: Array) -> Array:
-        return self._waves.synthesize(coefficients * self._sizes)
+        return self._waves.synthesize(coefficients * self._sizes, overwrite=True)
+
+    def expand_over(self, coefficients: Array) -> Array:
+        coefficients *= self._sizes
+        return self._waves.synthesize(coefficients, overwrite=True)
 
     def analyze(self, functionals: Array) -> Array:
         return np.asarray(self._waves.analyze(functionals) * self._sizes)

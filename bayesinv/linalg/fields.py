@@ -81,7 +81,7 @@ class WaveField(Field):
         self.null = waves.synthesize(1.0 * (flat[:, None] == np.arange(waves.size))).T
 
     def color(self, white: Array) -> Array:
-        return self.waves.synthesize(white * self.stds)
+        return self.waves.synthesize(white * self.stds, overwrite=True)
 
     def loads(self, functionals: Array) -> Array:
         return np.asarray(self.waves.analyze(functionals) * self.stds)

@@ -58,8 +58,8 @@ class StationaryField(Field):
         else:
             x = np.zeros((*leading, self.size))
         if len(self._stds):
-            fields = self._waves.synthesize(narrow * self._stds).reshape(*leading, *self._waves.shape)
-            x += fields[(..., *map(slice, self.shape))].reshape(x.shape)
+            fields = self._waves.synthesize(narrow * self._stds, overwrite=True)
+            x += fields.reshape(*leading, *self._waves.shape)[(..., *map(slice, self.shape))].reshape(x.shape)
         return x
 
     def loads(self, functionals: Array) -> Array:

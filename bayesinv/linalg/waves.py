@@ -41,16 +41,18 @@ class Waves:
         """The coefficients of fields."""
         return self._transform(vectors, 2)
 
-    def synthesize(self, coefficients: Array) -> Array:
-        """The fields with these coefficients."""
-        return self._transform(coefficients, 3)
+    def synthesize(self, coefficients: Array, *, overwrite: bool = False) -> Array:
+        """The fields with these coefficients, in their place if they may be overwritten."""
+        return self._transform(coefficients, 3, overwrite)
 
-    def _transform(self, vectors: Array, kind: int) -> Array:
+    def _transform(self, vectors: Array, kind: int, overwrite: bool = False) -> Array:
         fields, axes = vectors.reshape(*vectors.shape[:-1], *self.shape), range(-len(self.shape), 0)
         if self.boundary != "periodic":
             transform = fft.dctn if self.boundary == "reflect" else fft.dstn
-            return np.asarray(transform(fields, kind, axes=axes, norm="ortho")).reshape(vectors.shape)
-        half, result = fft.rfftn(fields, axes=axes, norm="ortho"), np.empty(fields.shape)
+            return np.asarray(transform(fields, kind, axes=axes, norm="ortho", overwrite_x=overwrite)).reshape(
+                vectors.shape
+            )
+        half, result = fft.rfftn(fields, axes=axes, norm="ortho"), fields if overwrite else np.empty(fields.shape)
         kept = half.shape[-1]
         np.subtract(half.real, half.imag, out=result[..., :kept])
         opposite = [(slice(1), slice(1)), (slice(1, None), slice(None, 0, -1))]

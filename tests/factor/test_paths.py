@@ -79,7 +79,7 @@ def _cases():
     yield "dense", forward, Penalty(sparse.diags_array(np.r_[1 + 1e-6, np.ones(69)]) @ laplacian("reflect")), {}
     yield "dense", forward, Smooth(1), {"profile": 1 + T[:70]}
     yield "dense", Kronecker(tall, wide), Matern(length=0.2), {}
-    yield "dense", BLUR * np.where(T < 0.5, 1, 1e-12), Gaussian(profile=np.where(T < 0.5, 1, 1e12)), {}
+    yield "dense", BLUR * np.where(T < 0.5, 1, 1e-12), Gaussian(std=np.where(T < 0.5, 1, 1e12)), {}
 
 
 CASES = list(_cases())

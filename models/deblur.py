@@ -8,7 +8,7 @@ Settings: `shortest` and `longest` streak, in pixels; the `steepest` tilt; or a 
 Reference: `clock_motion.png` of scikit-image, by S. van der Walt (public domain). No length is published. The evidence
 peaks at 37.0 pixels and 2.0°, where the clock comes out round. With tilt=0 it peaks at half that length, which leaves a
 double image. Ghosts remain beside the clock, since no real streak is quite straight and even: the posterior std holds
-only for this model, and does not cover them.
+only for this model, and does not cover them. `check` says so.
 """
 
 import numpy as np

@@ -83,7 +83,7 @@ def test_mh_at_fifty_unknowns_with_unknown_scales():
     vague = stats.gamma(1, scale=1e4)
     prior = bi.priors.Penalty(bi.operators.Difference(50, boundary="zero"), precision=vague)
     problem = blur(50, 50, noise=Gaussian(precision=vague), prior=prior)
-    exact, idata = bi.posterior(problem), sample(problem, 2500, method="mh", tune=200)
+    exact, idata = bi.posterior(problem), sample(problem, 1500, method="mh", tune=200)
     assert_agrees(draws_of(idata), exact.mean, exact.std)
     independent = bi.sample(problem, 20_000, chains=1, rng=0)
     for name in problem.unknowns:

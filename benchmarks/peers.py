@@ -1,8 +1,8 @@
 """The other libraries' side of the speed table: `python peers.py JOB RESULT`, in the peer's own environment.
 
 `speed.py` writes JOB, a pickled dictionary of plain arrays, and reads RESULT. A sampler returns its draws of the two
-log stds and the watched components of `x`, as `(chain, draw, 18)`. Every doubt favours the peer: it starts from draws
-of the posterior, it is not charged for compiling, and it keeps what it has when its time is up.
+log stds and the watched components of `x`, as `(chain, draw, 18)`. It starts from draws of the posterior,
+free of charge, and keeps what it has when its time is up.
 """
 
 import pickle
@@ -51,8 +51,8 @@ def cuqipy(job):
     return {"draws": np.array(rows)[None], "seconds": time.perf_counter() - began}
 
 
-def pymc(job):
-    """Two chains of nutpie's NUTS, on the model written directly."""
+def _compiled(job):
+    """The model written directly in PyMC."""
     import nutpie
     import pymc as pm
     import pytensor.sparse
@@ -75,8 +75,17 @@ def pymc(job):
             mean = A @ x @ A.T if job["separable"] else A @ x
         pm.Normal("y", mean.ravel(), tau=s, observed=job["data"])
         pm.Deterministic("kept", pt.concatenate([-pt.log(pt.stack([s, d])) / 2, x.ravel()[job["watched"]]]))
-    compiled = nutpie.compile_pymc_model(model, var_names=["kept"], jitter_rvs=set())
+    return nutpie.compile_pymc_model(model, var_names=["kept"], jitter_rvs=set())
+
+
+def pymc(job):
+    """Two chains of nutpie's NUTS."""
+    import nutpie
+
+    _compiled(job)  # this warms the compile cache
     began = time.perf_counter()
+    compiled = _compiled(job)
+    setup = time.perf_counter() - began
     run = nutpie.sample(
         compiled, draws=job["draws"], tune=job["tune"], chains=2, cores=2, seed=0, blocking=False, progress_bar=False
     )
@@ -84,7 +93,7 @@ def pymc(job):
         trace = run.wait(timeout=job["seconds"])
     except TimeoutError:
         trace = run.abort()
-    seconds = time.perf_counter() - began
+    seconds, note = time.perf_counter() - began, f"{setup:.1f} s of this is set-up"
 
     def finished(group):
         draws = np.asarray(trace[group]["kept"])
@@ -92,8 +101,8 @@ def pymc(job):
 
     draws = finished("posterior")
     if draws.shape[1] < 10:  # the warm-up took the time, so its draws have to serve
-        return {"draws": finished("warmup_posterior"), "seconds": seconds, "note": "still warming up"}
-    return {"draws": draws, "seconds": seconds}
+        return {"draws": finished("warmup_posterior"), "seconds": seconds, "note": f"still warming up; {note}"}
+    return {"draws": draws, "seconds": seconds, "note": note}
 
 
 def pytikhonov(job):

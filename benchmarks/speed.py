@@ -96,7 +96,7 @@ class Peers:
         return Run(name, draws, float(np.mean([c["seconds"] * kept / c["draws"].shape[1] for c in chains])))
 
     def pymc(self, job: dict, seconds: float, tune: int) -> Run:
-        draws = min(20_000, 10**7 // len(job["starts"][0][0]))  # nutpie sets aside memory for all of them
+        draws = min(2000, 10**7 // len(job["starts"][0][0]))  # nutpie sets aside memory for all of them
         (found,) = self.run("pymc", [job | {"seconds": self.budget * seconds, "tune": tune, "draws": draws}])
         return Run("PyMC, nutpie", **found)
 
@@ -131,7 +131,7 @@ def sampling(make: Callable[[], cases.Case], target: int, seconds: float, draws:
     runs = [
         peers.cuqipy("CUQIpy, default (10 inner steps)", job, seconds),
         peers.cuqipy("CUQIpy, inner solves to 1e-4", job, seconds, maxit=5000, tol=1e-4),
-        peers.pymc(job, seconds, tune=200),
+        peers.pymc(job, seconds, tune=300),
     ]
     speed = ours.ess / ours.seconds
     for run in (ours, *runs):

@@ -21,6 +21,7 @@ from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
 
 sample = partial(bi.sample, method="perturbed", rng=0, executor=1)
+RANDOM = np.random.default_rng(0).standard_normal((60, 30))
 WHITE = {"noise": bi.noise.Gaussian(std=1), "prior": bi.priors.Gaussian(std=1)}
 
 
@@ -94,8 +95,10 @@ def test_every_preconditioner_has_a_true_root_and_determinant(prior):
         lambda: bi.gallery.tomography(16, rng=0, angles=12).replace(noise=None),
         lambda: inpainting(noise=bi.noise.Gaussian(std=stats.uniform(0.02, 0.06)), prior=bi.priors.Smooth(std=150)),
         lambda: inpainting(extras={"baseline": 1}, noise=bi.noise.Gaussian(std=0.1)),
+        lambda: bi.Problem(RANDOM, np.cos(np.arange(60) ** 2), prior=bi.priors.Gaussian()),
+        lambda: bi.Problem(1e20 * RANDOM[:3], [2.0, -7.0, 4.0], noise=WHITE["noise"], prior=bi.priors.Gaussian()),
     ],
-    ids=["both scales", "bounded noise", "default prior"],
+    ids=["both scales", "bounded noise", "default prior", "no signal", "three readings"],
 )
 def test_unknown_scales_match_the_closed_form(make):
     problem = make()

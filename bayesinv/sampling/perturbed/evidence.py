@@ -20,10 +20,13 @@ from bayesinv.parallel import Executor, iter_tasks
 from bayesinv.parallel.cores import limit_threads
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.solver import Solver
-from bayesinv.sampling.perturbed.systems import Systems, batch_size, signs
+from bayesinv.sampling.perturbed.systems import System, Systems, batch_size, signs
 from bayesinv.sampling.perturbed.tuning import Recipe, probed, tune
 from bayesinv.scales import LOG_2PI
 from bayesinv.seeds import stream
+
+PILOT = 4
+"""The first probes, which are evaluated at every node."""
 
 _PROBES = 3  # the purpose of their random stream
 
@@ -122,10 +125,10 @@ class Fit:
         return np.asarray(boxes.basis(np.zeros((1, len(self.box.center))), self.degree)[0] @ self.bases)
 
     def lowered(self) -> "Fit":
-        """The least-squares fit, of one degree less, to the same values."""
-        t = boxes.nodes(len(self.box.center), self.degree)
-        project = np.linalg.pinv(boxes.basis(t, self.degree - 1)) @ boxes.basis(t, self.degree)
-        return Fit(self.box, self.degree - 1, project @ self.bases, project @ self.log_misfit)
+        """The least-squares fit, of a lower degree, to the same values."""
+        t, degree = boxes.nodes(len(self.box.center), self.degree), self.degree - (1 if self.degree <= 4 else 2)
+        project = np.linalg.pinv(boxes.basis(t, degree)) @ boxes.basis(t, self.degree)
+        return Fit(self.box, degree, project @ self.bases, project @ self.log_misfit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +150,26 @@ class Evaluator:
         sigma = space.sigma or sigma or 0.01 * rms(space.systems(recipe.form, space.values(theta)).data) or 1.0
         return cls(space, recipe, sigma, seed)
 
+    def _misfit(self, system: System, lam: float) -> float:
+        """`Q`, to 1e-4 of `σ²`. Where `σ` is unknown, `Q` itself says how small that is."""
+        floor = self.recipe.floor / 10 if abs(math.log(lam / self.recipe.lam)) < 0.5 else None
+        sigma = self.sigma * (1 if self.space.sigma else min(1, lam / self.recipe.lam))
+        while True:
+            misfit = system.misfit(Solver(system, self.recipe, lam, 0.01 * sigma, floor).mean, lam)
+            implied = math.sqrt(max(misfit, 0) / max(self.space.dof, 1))
+            if self.space.sigma or not 0 < implied < sigma / 3:
+                return misfit
+            sigma = implied / 3
+
     def _task(self, task: tuple[Array, range]) -> Array:
         """`base` from each of the numbered probes; with none, `ln Q`."""
         (theta, numbers), space = task, self.space
         with limit_threads(1):
             system, lam = space.systems(self.recipe.form, space.values(theta)), space.lam(theta)
             if not numbers:
-                solver = Solver(system, self.recipe, lam, 0.01 * self.sigma, self.recipe.floor / 10)
-                return np.log([max(system.misfit(solver.mean, lam), np.finfo(float).tiny)])
+                return np.log([max(self._misfit(system, lam), np.finfo(float).tiny)])
             rows = np.vstack([signs(1, system.size, stream(self.seed, _PROBES, number)) for number in numbers])
-            preconditioner = self.recipe.rebuilt(system, lam) if self.rebuilds else self.recipe.family(lam)
+            preconditioner = self.recipe.rebuilt(system, lam) if self.rebuilds else self.recipe.at(lam)
             log_dets = probed(system, preconditioner, lam, rows).log_dets
         return system.whitener.log_det - space.dof * LOG_2PI / 2 + system.rank * math.log(lam) - log_dets / 2
 
@@ -184,7 +197,11 @@ class Evaluator:
     def extend(self, fit: Fit, probes: int, region: Box, degree: int, executor: Executor, progress: bool | None) -> Fit:
         """`fit` with `probes` in all. Each new one is the mean plus a polynomial of `degree` from `region`."""
         points = region.points(boxes.nodes(len(region.center), degree))
-        values = self._map(points, self._groups(fit.bases.shape[1], probes), executor, progress)
+        groups = [range(PILOT)] * (degree < fit.degree) + self._groups(fit.bases.shape[1], probes)
+        values = self._map(points, groups, executor, progress)
+        if degree < fit.degree:  # the first probes show the polynomial's own error here, which must not be extrapolated
+            fitted = boxes.basis(fit.box.local(points), fit.degree) @ fit.bases[:, :PILOT]
+            values = values[:, PILOT:] + (fitted - values[:, :PILOT]).mean(axis=1, keepdims=True)
         change = np.linalg.solve(boxes.basis(fit.box.local(points), degree), values - fit(points)[0][:, None])
         added = fit.bases.mean(axis=1, keepdims=True) + np.pad(change, [(0, len(fit.bases) - len(change)), (0, 0)])
         return replace(fit, bases=np.hstack([fit.bases, added]))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,12 +12,12 @@ from bayesinv.errors import BayesinvError
 from bayesinv.linalg import boxes
 from bayesinv.linalg.boxes import Box
 from bayesinv.parallel import Executor
-from bayesinv.sampling.perturbed.evidence import Evaluator, Fit, Space
+from bayesinv.sampling.perturbed.evidence import PILOT, Evaluator, Fit, Space
 
 _DROP = 12.0  # the box reaches to where the log posterior has fallen this far
 _NEAR = 0.15  # the half width over which slopes and curvatures are measured
-_DEGREES, _MOST_NODES = (4, 7, 11, 16, 24), 160
-_PILOT, _FEWEST = 4, 16  # probes
+_DEGREES, _MOST_NODES = (4, 7, 11, 16, 24, 36, 54), 160
+_FEWEST = 16  # probes
 _MOST_ROUNDS = 60
 
 
@@ -138,6 +139,8 @@ class Search:
             prober = replace(evaluator, rebuilds=True)
             survey = replace(survey, fit=prober.fit(survey.box, survey.fit.degree, _FEWEST, *self.where))
         survey, error = self._add_probes(prober, survey)
+        if survey.weights[np.abs(survey.t).max(axis=1) > 0.97].sum() > 1e-3:  # the probes moved it out of its box
+            raise _lost()
         return Found(evaluator, survey.fit, survey.fit_error, error)
 
     def _climb(self, theta: Array) -> tuple[Evaluator, _Survey]:
@@ -146,13 +149,13 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             evaluator = Evaluator.at(self.space, theta, sigma, self.aims.seed, 15 * 2 ** len(theta), recipe)
             recipe = evaluator.recipe
-            fit = evaluator.fit(Box(theta, min(_NEAR, radius) * unit), 2, 2, *self.where)
+            fit = evaluator.fit(Box(theta, _NEAR * unit), 2, 2, *self.where)
             best = theta
             for zoom in (1, 0.2, 0.04):
                 survey = _Survey(self.space, fit, Box(best, zoom * radius * unit))
                 best = survey.best
             step, sigma = best - theta, survey.sigma
-            if np.abs(step).max() < radius / 4 and sigma > evaluator.sigma / 3:
+            if (np.abs(step).max() < 0.25 or radius < 0.25) and sigma > evaluator.sigma / 3:
                 return evaluator, _Survey(self.space, fit, Box(best, _NEAR * unit))
             radius = radius / 2 if step @ last < 0 else radius
             theta, last = theta + np.clip(step, -radius, radius), step
@@ -173,7 +176,7 @@ class Search:
         dimension = self.space.dimension
         degrees = [k for k in _DEGREES if math.comb(k + dimension, k) <= _MOST_NODES]
         for _ in range(_MOST_ROUNDS):
-            survey = _Survey(self.space, evaluator.fit(box, degrees[0], _PILOT, *self.where), box)
+            survey = _Survey(self.space, evaluator.fit(box, degrees[0], PILOT, *self.where), box)
             better = survey.reframed()
             shrinks = better is not None and abs(np.linalg.det(better.axes / 0.5) / np.linalg.det(box.axes)) < 1
             if (
@@ -190,8 +193,10 @@ class Search:
 
     def _add_probes(self, evaluator: Evaluator, survey: _Survey) -> tuple[_Survey, float]:
         """Probes scatter most in the slopes, which take few points, and least in the detail, which takes many."""
-        variance = 0.0
-        for degree, lower in ((survey.fit.degree, 2), (2, 1), (1, 0)):
+        variance, degrees = 0.0, [survey.fit.degree, 2, 1, 0]
+        if np.abs(survey.bulk.local(survey.points[survey.heights > survey.heights.max() - _DROP])).max() > 6:
+            del degrees[1:3]  # the tails reach too far for a correction found in the bulk
+        for degree, lower in pairwise(degrees):
             allowed, fewest = (self.goal**2 / 5, 0) if lower else (self.goal**2 - variance, _FEWEST)
             region = survey.box if degree > 2 else survey.bulk
             # Few probes know their own spread poorly, so they are added in stages.

@@ -18,7 +18,7 @@ class Solver:
     """
 
     def __init__(self, system: System, recipe: Recipe, lam: float, goal: float, floor: float | None = None) -> None:
-        self.system, self.lam, self.goal, self.preconditioner = system, lam, goal, recipe.family(lam)
+        self.system, self.lam, self.goal, self.preconditioner = system, lam, goal, recipe.at(lam)
         if floor is None and not isinstance(system, Dual):
             floor = probed(system, self.preconditioner, lam, signs(2, system.size, np.random.default_rng(1))).floor
         self.floor = None if isinstance(system, Dual) else floor

@@ -21,7 +21,7 @@ _QUICK = 8  # steps that can hardly be bettered
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """The system's `form`, and the preconditioners that were built for it at one point, and serve near that point.
+    """The system's `form`, and the preconditioners that were built for it at `lam`, and serve near that point.
 
     `setup` is their cost, and `cost` that of a solve of so many `steps`, both in products with the matrix. `beaten`
     holds the cheap candidates that lost on a hard system.
@@ -33,6 +33,7 @@ class Recipe:
     setup: float
     steps: float
     cost: float
+    lam: float
     floor: float
     beaten: frozenset[tuple[str, str]] = frozenset()
 
@@ -44,13 +45,19 @@ class Recipe:
     def is_nearly_exact(self) -> bool:
         return self.steps <= _QUICK
 
+    def at(self, lam: float) -> Preconditioner:
+        try:
+            return self.family(lam)
+        except np.linalg.LinAlgError:
+            raise improper() from None
+
     def rebuilt(self, system: System, lam: float) -> Preconditioner:
         """The same kind of preconditioner, built for another system if that can be done."""
         for offer in candidates(system, lam):
             if offer.name == self.name:
                 with suppress(np.linalg.LinAlgError):
                     return offer.build()(lam)
-        return self.family(lam)
+        return self.at(lam)
 
 
 def probed(system: System, preconditioner: Preconditioner, lam: float, rows: Array, most: int | None = None) -> Probes:
@@ -64,8 +71,8 @@ def probed(system: System, preconditioner: Preconditioner, lam: float, rows: Arr
 def improper() -> ImproperPosteriorError:
     return ImproperPosteriorError(
         "The posterior is improper, or too nearly so for iterations: in some direction neither the operator nor the "
-        "prior constrains x, or the noise is below the rounding of the readings. Pin the prior's flat directions "
-        'with boundary="zero", use a proper prior such as Matern, or state a larger noise level.'
+        "prior constrains x, or the noise may be almost zero. Pin the prior's flat directions "
+        'with boundary="zero", use a proper prior such as Matern, or state the noise level.'
     )
 
 
@@ -90,7 +97,9 @@ def tune(systems: Systems, values: dict[str, float], lam: float, solves: float, 
         except np.linalg.LinAlgError:  # this preconditioner is singular to rounding, and the system may not be
             continue
         if best is None or trial.steps * offer.step < best.cost:
-            best = Recipe(form, offer.name, family, offer.setup, trial.steps, trial.steps * offer.step, trial.floor)
+            best = Recipe(
+                form, offer.name, family, offer.setup, trial.steps, trial.steps * offer.step, lam, trial.floor
+            )
     if best is None:  # only the last winner was tried, and it is singular here
         return tune(systems, values, lam, solves)
     return replace(best, beaten=beaten | tried - {(best.form, best.name)} if best.cost > _HARD else beaten)

@@ -14,7 +14,7 @@ def test_the_discs_are_recovered():
 
 
 def test_the_tooth_turns_about_the_published_axis_and_keeps_its_mass(data_dir):
-    problem = tomography.build(data_dir / "imaging/tomopy/tooth.h5", cells=32)
+    problem = tomography.build(data_dir / "imaging/tomopy/tooth.h5", cells=20)
     detector = problem.forward.detector
     assert -0.5 - detector.axes[0].edges[0] == pytest.approx(296, abs=0.5)
     idata = bi.sample(problem, rng=0, executor=1, **(tomography.SAMPLING | {"draws": 4}))

@@ -97,8 +97,9 @@ def test_every_preconditioner_has_a_true_root_and_determinant(prior):
         lambda: inpainting(extras={"baseline": 1}, noise=bi.noise.Gaussian(std=0.1)),
         lambda: bi.Problem(RANDOM, np.cos(np.arange(60) ** 2), prior=bi.priors.Gaussian()),
         lambda: bi.Problem(1e20 * RANDOM[:3], [2.0, -7.0, 4.0], noise=WHITE["noise"], prior=bi.priors.Gaussian()),
+        lambda: inpainting(prior=bi.priors.Smooth(1)),
     ],
-    ids=["both scales", "bounded noise", "default prior", "no signal", "three readings"],
+    ids=["both scales", "bounded noise", "default prior", "no signal", "three readings", "noise may be zero"],
 )
 def test_unknown_scales_match_the_closed_form(make):
     problem = make()

@@ -34,13 +34,16 @@ class Candidate:
     setup: float
     step: float
     build: Callable[[], Family]
+    can_be_exact: bool = False
 
 
 def candidates(system: System, lam: float) -> Iterator[Candidate]:
     """Those that fit in memory."""
     size = system.size
     offers = [*_for_normal(system, lam)] if isinstance(system, Normal) else [*_for_dual(system, lam)]
-    offers.append((32 * size**2, Candidate("dense", 2 * size, 2 + size / 1000, partial(_dense, system))))
+    offers.append(
+        (32 * size**2, Candidate("dense", 2 * size, 2 + size / 1000, partial(_dense, system), can_be_exact=True))
+    )
     room = min(_ROOM, memory.available() / 2)
     return (candidate for n_bytes, candidate in offers if n_bytes < room)
 
@@ -65,7 +68,9 @@ def _for_dual(system: Any, lam: float) -> Iterator[tuple[float, Candidate]]:
     yield 16 * 256 * system.size, Candidate("nearby readings", 500, 1.2, partial(_nearby_readings, system, lam))
     for rank in (256, 1024, 2048, 4096):
         if 2 * rank <= system.size:
-            low = Candidate(f"rank {rank}", 3 * rank, 1 + rank / 1000, partial(_low_rank, system, rank))
+            low = Candidate(
+                f"rank {rank}", 3 * rank, 1 + rank / 1000, partial(_low_rank, system, rank), can_be_exact=True
+            )
             yield 32 * rank * system.size, low
 
 

@@ -13,6 +13,7 @@ from bayesinv.linalg import boxes
 from bayesinv.linalg.boxes import Box
 from bayesinv.parallel import Executor
 from bayesinv.sampling.perturbed.evidence import PILOT, Evaluator, Fit, Space
+from bayesinv.sampling.perturbed.tuning import nearly_exact
 
 _DROP = 12.0  # the box reaches to where the log posterior has fallen this far
 _NEAR = 0.15  # the half width over which slopes and curvatures are measured
@@ -134,9 +135,10 @@ class Search:
             survey = _Survey(self.space, survey.fit, box)
         survey, prober = self._settle(evaluator, survey.box), evaluator
         # A nearly exact preconditioner leaves the probes almost no scatter, but only where it was built.
-        recipe, wanted = evaluator.recipe, (survey.probe_spread() / self.goal) ** 2
-        if self.space.coordinates and recipe.is_nearly_exact and wanted * recipe.cost > recipe.setup / 2:
-            prober = replace(evaluator, rebuilds=True)
+        budget, center = 2 * evaluator.recipe.cost * (survey.probe_spread() / self.goal) ** 2, survey.bulk.center
+        point = self.space.values(center), self.space.lam(center)
+        if self.space.coordinates and (recipe := nearly_exact(self.space.systems, *point, budget)):
+            prober = replace(evaluator, recipe=recipe, rebuilds=True)
             survey = replace(survey, fit=prober.fit(survey.box, survey.fit.degree, _FEWEST, *self.where))
         survey, error = self._add_probes(prober, survey)
         if survey.weights[np.abs(survey.t).max(axis=1) > 0.97].sum() > 1e-3:  # the probes moved it out of its box

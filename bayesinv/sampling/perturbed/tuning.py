@@ -16,6 +16,7 @@ from bayesinv.sampling.perturbed.systems import System, Systems, signs
 
 _TRIAL = 60  # steps, from which the rest are forecast
 _CHEAP, _HARD = 300, 20  # in products: a candidate, and a solve
+_EXACT = 4  # steps with a preconditioner that is the matrix, or nearly
 _QUICK = 8  # steps that can hardly be bettered
 
 
@@ -23,15 +24,12 @@ _QUICK = 8  # steps that can hardly be bettered
 class Recipe:
     """The system's `form`, and the preconditioners that were built for it at `lam`, and serve near that point.
 
-    `setup` is their cost, and `cost` that of a solve of so many `steps`, both in products with the matrix. `beaten`
-    holds the cheap candidates that lost on a hard system.
+    `cost` is that of a solve, in products. `beaten` holds the cheap candidates that lost on a hard system.
     """
 
     form: str
     name: str
     family: Family
-    setup: float
-    steps: float
     cost: float
     lam: float
     floor: float
@@ -40,10 +38,6 @@ class Recipe:
     @property
     def path(self) -> str:
         return f"{'data space' if self.form == 'dual' else 'normal equations'}, {self.name} preconditioner"
-
-    @property
-    def is_nearly_exact(self) -> bool:
-        return self.steps <= _QUICK
 
     def at(self, lam: float) -> Preconditioner:
         try:
@@ -76,6 +70,19 @@ def improper() -> ImproperPosteriorError:
     )
 
 
+def nearly_exact(systems: Systems, values: dict[str, float], lam: float, budget: float) -> Recipe | None:
+    """The cheapest recipe that captures the whole matrix, if there is one for `budget` products."""
+    form = systems.forms[-1]
+    system = systems(form, values)
+    for offer in sorted(candidates(system, lam), key=lambda offer: offer.setup):
+        if offer.can_be_exact and offer.setup < budget:
+            with suppress(np.linalg.LinAlgError):
+                family, rows = offer.build(), signs(2, system.size, np.random.default_rng(0))
+                if (trial := probed(system, family(lam), lam, rows, _EXACT)).done:
+                    return Recipe(form, offer.name, family, trial.steps * offer.step, lam, trial.floor)
+    return None
+
+
 def tune(systems: Systems, values: dict[str, float], lam: float, solves: float, last: Recipe | None = None) -> Recipe:
     """The cheapest recipe at this point. A candidate is built only if that could pay within so many `solves`."""
     best, made = None, {form: systems(form, values) for form in systems.forms}
@@ -97,9 +104,7 @@ def tune(systems: Systems, values: dict[str, float], lam: float, solves: float, 
         except np.linalg.LinAlgError:  # this preconditioner is singular to rounding, and the system may not be
             continue
         if best is None or trial.steps * offer.step < best.cost:
-            best = Recipe(
-                form, offer.name, family, offer.setup, trial.steps, trial.steps * offer.step, lam, trial.floor
-            )
+            best = Recipe(form, offer.name, family, trial.steps * offer.step, lam, trial.floor)
     if best is None:  # only the last winner was tried, and it is singular here
         return tune(systems, values, lam, solves)
     return replace(best, beaten=beaten | tried - {(best.form, best.name)} if best.cost > _HARD else beaten)

@@ -55,7 +55,7 @@ class _Search:
         push = np.full(len(gaps), self.pressure**0.5)
         self.cost = -self.trial.log_likelihood - log_prior - self.pressure * float(np.log(np.abs(gaps)).sum())
         target = self.given.whiten(self.trial.predicted, np.zeros((len(self.trial.predicted), 1)), searching=True)[1]
-        return -np.concatenate([target, push, prior.pull]) + (0.0 if np.isfinite(self.cost) else np.inf)
+        return np.where(np.isfinite(self.cost), -np.concatenate([target, push, prior.pull]), np.inf)
 
     def loss(self, squares: Array) -> Array:
         found = np.zeros((3, len(squares)))

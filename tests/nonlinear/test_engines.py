@@ -191,7 +191,8 @@ def test_black_boxes_get_a_chain_that_needs_no_gradient():
 
 
 RUN = """
-import os, signal, sys, warnings
+import os, signal, sys
+import numpy as np
 import bayesinv as bi, bayesinv.sampling.checkpoint
 from bayesinv.operators import Nonlinear
 from tests.nonlinear.reference import decay, references
@@ -200,8 +201,10 @@ bayesinv.sampling.checkpoint._INTERVAL = 0.0
 calls = iter(range(10**9))
 
 def doomed(x):
-    if os.path.exists(sys.argv[1]) and next(calls) == 700:
-        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    if next(calls) % 97 == 0 and os.path.exists(sys.argv[1]):
+        with np.load(sys.argv[1]) as saved:
+            if "draws/0/x" in saved:
+                os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return decay(x)
 
 problem = references()["hierarchy"].problem.replace(forward=Nonlinear(doomed, 2))
@@ -215,9 +218,12 @@ def test_a_killed_run_continues_in_a_new_process_as_if_unbroken(tmp_path):
     killed = subprocess.run([sys.executable, "-c", RUN, path], cwd=Path(__file__).parents[2], capture_output=True)
     assert killed.returncode and not killed.stderr  # noqa: PT018
     with np.load(path) as saved:
-        assert len(saved["draws/0/x"]) > 0
+        draws = len(saved["draws/0/x"]) + 50
     options = {"chains": 2, "method": "mh", "steps": 3, "tune": 10}
-    resumed, whole = sample(problem, 120, rng=None, checkpoint=path, **options), sample(problem, 120, rng=5, **options)
+    resumed, whole = (
+        sample(problem, draws, rng=None, checkpoint=path, **options),
+        sample(problem, draws, rng=5, **options),
+    )
     for name in ("x", *problem.unknowns):
         assert_array_equal(draws_of(resumed, name), draws_of(whole, name))
 

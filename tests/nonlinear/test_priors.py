@@ -20,6 +20,7 @@ def test_results_show_the_names(tmp_path):
     idata = bi.sample(problem, method="smc", rng=0)
     bi.save(idata, tmp_path / "draws.nc")
     assert list(az.summary(bi.load(tmp_path / "draws.nc")).index) == ["x[size]", "x[rate]"]
+    assert idata.posterior["x"].sel(parameter="size").max() < 2 < idata.posterior["x"].sel(parameter="rate").max()
     assert "size=2, rate=" in repr(bi.map_estimate(problem))
 
 

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from bayesinv.arrays import Array
 from bayesinv.sampling.structured.compiled import compiled
 
-_RELAXATION = -0.85  # Adler's: the draw lands across the conditional mean, which suppresses the random walk
+_RELAXATION = -0.6  # Adler's: the draw lands across the conditional mean, which suppresses the random walk
 
 
 @compiled

@@ -3,10 +3,12 @@
 Equation: g2 - 1 = g1², with g1(t) = ∫ G(Rh) exp(-D q² t) d ln Rh, D = kT / 6πηRh and q = 4πn sin(θ/2) / λ.
 G is weighted by intensity, is not negative, and integrates to the root of the coherence factor β.
 Columns: the lag in ms, then g2 - 1 at each angle. The first lag is dropped, as the detector's dead time spoils it.
-Settings: `angle` in degrees; `r_min` and `r_max` in nm; `cells`; `floor`, the share of its first value at which the
-correlation is cut, since a root cannot be taken of the noise below it; and `temperature` (K), `viscosity` (cP), `index`
-and `wavelength` (nm), which are read from an ALV header if they are left out.
+Settings: `angle` in degrees; `r_min` and `r_max` in nm; `cells`; `length`, of the prior, in ln Rh; `floor`, the share
+of its first value at which the correlation is cut, since a root cannot be taken of the noise below it; and
+`temperature` (K), `viscosity` (cP), `index` and `wavelength` (nm), which are read from an ALV header if left out.
 Derived: `rh`, the harmonic mean ∫G / ∫(G / Rh), which the method of cumulants also estimates; and `beta`.
+The error bar of `rh` is too small: it leaves out the correlation of the noise between lags, and the pull of the prior's
+floor in empty cells, which lowers `rh` by about 1% on the simulated data, and by far more on a much wider grid.
 Reference: particles in water, measured at the Bundesanstalt für Materialforschung und -prüfung and published with
 analyse_dls_with_contin. The instrument's cumulant fit at 90° gives Rh = 64.07 ± 1.01 nm.
 """

@@ -67,7 +67,7 @@ class Truncated(Sweeper):
                 mask = shares > least + 1e-24
                 # A stretch repays its cost if it frees the scale from a good part of the numbers that pin it.
                 if mask.sum() > size + 0.1 * self.scales.counts[index]:
-                    anchor, size = np.zeros(k), mask.sum()
+                    anchor, size = np.zeros(k), int(mask.sum())
                     anchor[mask] = np.linalg.lstsq(matrix[:, mask], residual)[0]
                     owners.append(index)
                     masks.append(mask)

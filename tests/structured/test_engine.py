@@ -46,7 +46,7 @@ def test_the_units_do_not_matter(prior):
 
 def test_nuts_agrees_on_a_positive_field():
     problem = blurred(8, priors.Positive(priors.Matern(nu=1.5)))
-    theirs = bi.sample(problem, method="nuts", rng=0, executor=1)
+    theirs = bi.sample(problem, method="nuts", rng=0, executor=1, target_accept=0.95)
     assert gap(columns(bi.sample(problem, rng=0, executor=1)), columns(theirs)) < 4.5
 
 

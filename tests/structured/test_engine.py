@@ -45,7 +45,9 @@ def test_the_units_do_not_matter(prior):
 
 
 def test_nuts_agrees_on_a_positive_field():
-    problem = blurred(8, priors.Positive(priors.Matern(nu=1.5)))
+    # Eight readings leave the default hyperpriors a funnel, in which NUTS diverges and so could not be the judge.
+    noise = bi.noise.Gaussian(std=stats.lognorm(0.3, scale=0.05))
+    problem = blurred(8, priors.Positive(priors.Matern(nu=1.5, std=stats.lognorm(0.5)))).replace(noise=noise)
     theirs = bi.sample(problem, method="nuts", rng=0, executor=1, target_accept=0.95)
     assert gap(columns(bi.sample(problem, rng=0, executor=1)), columns(theirs)) < 4.5
 

@@ -50,6 +50,16 @@ class Run:
     def ess(self) -> float:
         return float(self.sizes.min())
 
+    def ess_bound(self, variances: np.ndarray) -> float:
+        """From the mean squared step and the posterior's `variances`, which a short chain cannot find for itself.
+
+        A reversible chain with the lag-one correlation ρ has an ESS of at most (1 - ρ) / (1 + ρ) for each draw.
+        """
+        if self.draws.shape[1] < 2:
+            return self.ess
+        gap = float(((np.diff(self.draws, axis=1) ** 2).mean(axis=(0, 1)) / (2 * variances)).min())
+        return min(self.ess, self.draws[..., 0].size * gap / (2 - gap)) if 0 < gap < 1 else self.ess
+
     def std_ratio(self, exact: np.ndarray) -> float:
         return float((self.draws[..., 2:].std(axis=(0, 1), ddof=1) / exact).mean()) if self.draws.size else np.nan
 
@@ -136,14 +146,16 @@ def sampling(make: Callable[[], cases.Case], target: int, seconds: float, draws:
     speed = ours.ess / ours.seconds
     for run in (ours, *runs):
         ratio, notes = run.std_ratio(exact), [run.note] if run.note else []
-        if run.ess < FEW and run is not ours:
-            notes.append("ESS too small to measure; its speed is an upper bound")
+        ess = run.ess
+        if ess < FEW and run is not ours:
+            ess = run.ess_bound(ours.draws.var(axis=(0, 1)))
+            notes.append(f"bulk ESS of {run.ess:.0f} is too small to trust, so this is a bound from its step sizes")
         if abs(ratio - 1) > 0.05 + 1 / np.sqrt(np.median(run.sizes[2:])):
             notes.append("wrong std")
-        rate = run.ess / run.seconds
+        rate = ess / run.seconds
         figures = [
             f"{run.seconds:.3g}",
-            f"{run.ess:.0f}",
+            f"{ess:,.0f}" if ess > 10 else f"{ess:.2g}",
             f"{rate:,.0f}" if rate > 100 else f"{rate:.3g}",
             f"{ratio:.2f}",
         ]

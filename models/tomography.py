@@ -6,8 +6,9 @@ File: HDF5 in the Data Exchange layout: `exchange/data` (angle, row, pixel), `da
 degrees. Pixels that received no light are left out.
 Settings: `cells` along each side; the `field`, which is that side in pixels; `center`, the pixel on the axis of
 rotation (left out, it is found from each view's centre of mass); and the detector's `row`.
-Reference: a tooth, measured at Argonne and published with TomoPy. Its axis is at pixel 296, and the noise in air is 0.008.
-The verdict finds correlated residuals and outliers there: the std, which takes the noise to be white, omits those.
+Reference: a tooth, measured at Argonne and published with TomoPy. Its axis is at pixel 296, and the noise in air is
+0.008. The verdict finds correlated residuals and outliers there: the std, which takes the noise to be white, omits
+those.
 """
 
 import h5py

@@ -121,3 +121,8 @@ def row_rms(values: Array) -> Array:
     """The same along the last axis, which is kept."""
     top = np.abs(values).max(axis=-1, keepdims=True)
     return np.asarray(top * np.sqrt(np.mean((values / np.where(top, top, 1)) ** 2, axis=-1, keepdims=True)))
+
+
+def corner(shape: tuple[int, ...]) -> Any:
+    """The index of the first `shape` entries along the last axes."""
+    return (..., *map(slice, shape))

@@ -24,7 +24,7 @@ def posterior(problem: Problem, *, progress: bool | None = None, **options: Any)
     if choose(problem) == "perturbed":
         from bayesinv.sampling.perturbed import posterior as simulated
 
-        return simulated(problem, progress=progress, **options)  # type: ignore[no-any-return]
+        return simulated(problem, progress=progress, **options)
     if options:
         raise InputError(
             f"posterior has no use for {', '.join(options)}: this problem has a closed form. Leave it out."
@@ -49,4 +49,4 @@ def map_estimate(problem: Problem, **options: Any) -> Estimate:
         from bayesinv.sampling.structured import mode
     else:
         from bayesinv.approximate import mode
-    return mode(problem, **options)  # type: ignore[no-any-return]
+    return mode(problem, **options)

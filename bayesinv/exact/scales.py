@@ -69,7 +69,7 @@ class ScalePosterior:
         """
         lo, hi = -20.0, 20.0
         if np.isinf(self.bounds).all():
-            lo, hi = self.typical_v + lo, self.typical_v + hi
+            lo, hi = float(self.typical_v) + lo, float(self.typical_v) + hi
             if (onset := self.evidence.onset) is not None:
                 lo, hi = min(lo, onset), max(hi, onset + 10)
         return np.array([lo]), np.array([hi]), 2 * min(round(hi - lo), 80) + 1

@@ -28,7 +28,9 @@ def axis_problems(operator: Operator, whitener: Whitener, grid: Grid) -> list[tu
     else:
         return None
     weights = separated(whitener.diagonal.reshape([factor.shape[0] for factor in factors]))
-    return (weights and [(factor, Diagonal(1 / line)) for factor, line in zip(factors, weights, strict=True)]) or None
+    if not weights:
+        return None
+    return [(factor, Diagonal(1 / line)) for factor, line in zip(factors, weights, strict=True)]
 
 
 class KroneckerSpectrum(Spectrum):

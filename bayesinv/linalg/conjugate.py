@@ -73,7 +73,8 @@ def _iterate(
         sizes[rows] = size(rows, r, rz, phi)
         if (done := (sizes[rows] <= 1) | (step == most)).any():
             solution[rows[done]], residual[rows[done]], steps[rows[done]] = x[done], r[done], step
-            rows, x, r, p, rz, phi = (a[~done] for a in (rows, x, r, p, rz, phi))
+            rows = rows[~done]
+            x, r, p, rz, phi = (a[~done] for a in (x, r, p, rz, phi))
             if not rows.size:
                 break
         q = product(p, rows)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from bayesinv.arrays import Array
+from bayesinv.arrays import Array, corner
 from bayesinv.linalg.circulant import Circulant
 from bayesinv.linalg.fields import Field
 from bayesinv.linalg.roots import pivoted_root
@@ -59,14 +59,14 @@ class StationaryField(Field):
             x = np.zeros((*leading, self.size))
         if len(self._stds):
             fields = self._waves.synthesize(narrow * self._stds, overwrite=True)
-            x += fields.reshape(*leading, *self._waves.shape)[(..., *map(slice, self.shape))].reshape(x.shape)
+            x += fields.reshape(*leading, *self._waves.shape)[corner(self.shape)].reshape(x.shape)
         return x
 
     def loads(self, functionals: Array) -> Array:
         leading, parts = functionals.shape[:-1], []
         if len(self._stds):
             fields = np.zeros((*leading, *self._waves.shape))
-            fields[(..., *map(slice, self.shape))] = functionals.reshape(*leading, *self.shape)
+            fields[corner(self.shape)] = functionals.reshape(*leading, *self.shape)
             parts.append(self._waves.analyze(fields.reshape(*leading, self._waves.size)) * self._stds)
         if self._cores:
             smooth = kron_times([basis.T for basis in self._bases], functionals)
@@ -85,7 +85,7 @@ class StationaryField(Field):
 
     def times(self, vectors: Array) -> Array:
         fields = self._toeplitz.times(vectors.reshape(*vectors.shape[:-1], *self.shape))
-        return fields[(..., *map(slice, self.shape))].reshape(vectors.shape)
+        return np.asarray(fields[corner(self.shape)].reshape(vectors.shape))
 
 
 def matern_bells(nu: float, lengths: Array) -> tuple[Array, Array]:

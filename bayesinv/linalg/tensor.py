@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def outer(vectors: Sequence[Array]) -> Array:
 
 def separated(field: Array) -> list[Array] | None:
     """One vector for each axis, whose outer product is `field` to rounding, or None if there are none."""
-    peak = np.unravel_index(np.argmax(np.abs(field)), field.shape)
+    peak: Any = np.unravel_index(np.argmax(np.abs(field)), field.shape)
     if not field[peak]:
         return None
     lines = [field[(*peak[:i], slice(None), *peak[i + 1 :])] / (field[peak] if i else 1) for i in range(field.ndim)]

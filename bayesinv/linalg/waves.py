@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -58,7 +59,8 @@ class Waves:
         opposite = [(slice(1), slice(1)), (slice(1, None), slice(None, 0, -1))]
         for pairs in itertools.product(opposite, repeat=len(self.shape) - 1):
             source = half[(..., *(pair[1] for pair in pairs), slice(self.shape[-1] - kept, 0, -1))]
-            np.add(source.real, source.imag, out=result[(..., *(pair[0] for pair in pairs), slice(kept, None))])
+            place: Any = (..., *(pair[0] for pair in pairs), slice(kept, None))
+            np.add(source.real, source.imag, out=result[place])
         return result.reshape(vectors.shape)
 
     def opposite(self, coefficients: Array) -> Array:

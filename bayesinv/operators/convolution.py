@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from bayesinv.arrays import Array, as_array, one_of
+from bayesinv.arrays import Array, as_array, corner, one_of
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, grid_or_shape
 from bayesinv.linalg.circulant import Circulant, wrap
@@ -88,7 +88,7 @@ class Convolution(Operator):
         fields = self._circulant.times(fields, transpose=transpose)
         for axis, sources in mirrored if transpose else ():
             fields = _fold(fields, sources, axis, shape[axis - 1])
-        return fields[(..., *map(slice, shape))].reshape(vectors.shape)
+        return np.asarray(fields[corner(shape)].reshape(vectors.shape))
 
     @cached_property
     def _is_banded(self) -> bool:

@@ -106,7 +106,7 @@ def test_a_field_has_its_covariance_and_takes_the_models_own_scales():
         (bi.priors.Laplace(std=2), stats.laplace(0, 2**0.5)),
         (bi.priors.LogNormal(bi.priors.Gaussian(std=0.3)), stats.lognorm(0.3)),
     ],
-    ids=repr,
+    ids=["positive", "laplace", "lognormal"],
 )
 def test_a_field_can_be_drawn_from(prior, exact):
     with pm.Model() as model:

@@ -7,16 +7,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from bayesinv import defaults
 from bayesinv import readings as reading
-from bayesinv.arrays import Array, as_array, frozen, one_of, rms, row_rms
-from bayesinv.errors import InputError, warn
+from bayesinv.arrays import Array, as_array, frozen, one_of
+from bayesinv.errors import InputError
 from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.immutable import FrozenMap, Immutable
 from bayesinv.noise.base import Noise
 from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.noise.whitener import Deflated, Whitener
-from bayesinv.operators.base import NonlinearOperator, Operator, attempt
+from bayesinv.operators.base import NonlinearOperator, Operator
 from bayesinv.operators.combine import measured
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.parametric import Parametric
@@ -165,57 +166,13 @@ class Problem(Immutable):
     def unknowns(self) -> Mapping[str, Hyperprior]:
         """The hyperprior of each unknown scale and parameter, the defaults included."""
         found = {name: scale for name, scale in self._scales.items() if not isinstance(scale, float)}
-        missing = [name for name, scale in found.items() if scale is None]
-        if missing:
-            central = attempt(self.predict, self.prior.center)
-            if central is None or not np.isfinite(central).all():
-                if set(missing) - {"prior_length", *self.noise.scales}:
-                    raise InputError(
-                        "The forward model fails at the prior's centre, so it gives no scale for the unknown "
-                        "prior_std. Give the prior a mean at which the model works, or state its std."
-                    )
-                central = np.zeros_like(self.data)
-            residual = self.data - central
-            size = self._size_of_x(residual) if set(missing) - {"prior_length", *self.noise.scales} else np.nan
-            for name in missing:
-                if name in self.noise.scales:
-                    found[name] = self.noise.default_hyperprior(name, self.data, residual)
-                else:
-                    found[name] = self.prior.default_hyperprior(name, size)
-        return FrozenMap({name: scale for name, scale in found.items() if scale is not None})
+        missing = defaults.hyperpriors(self, [name for name, scale in found.items() if scale is None])
+        return FrozenMap({name: scale or missing[name] for name, scale in found.items()})
 
-    def warn_if_vast(self, prior_std: float) -> None:
-        """Warn of an inferred `prior_std` so far above its default hyperprior that `x` must be fitting the noise."""
-        if self.prior.scales.get("prior_std", 1.0) is None and prior_std > self.unknowns["prior_std"].quantile(
-            1 - 1e-5
-        ):
-            warn(
-                f"prior_std comes out at {prior_std:.3g}, where the size of the data suggests about "
-                f"{self.unknowns['prior_std'].median:.3g}. This happens when x is made to fit noise: the error bars "
-                "are too small, or the model misses something. Leave the noise level out to have it inferred, and "
-                "run check. If x really is that large, state the prior's std."
-            )
-
-    def _size_of_x(self, residual: Array) -> float:
-        """How large `x - center` must be to make data of this size, along the direction of steepest descent."""
-        weights = self.weighting()
-        misfit = weights.apply(residual)
-        level = max(rms(misfit), self.known.get("noise_std", 0.0)) or rms(weights.apply(self.data))
-        for probe in (misfit, np.ones(len(misfit)), np.random.default_rng(0).standard_normal(len(misfit))):
-            if level and (gain := float(self.gain(probe))):
-                return level / gain
-        raise InputError(
-            "The data are all zero, or the operator is, so they give no scale for the unknown prior_std. "
-            "State the prior's std, or give it a distribution."
-        )
-
-    def gain(self, misfit: Array) -> Array:
-        """For each whitened misfit, the size of the data made by an `x` of unit size along its steepest descent."""
-        operator, weights, cells = self.operator(), self.weighting(), self.grid.weights.reshape(-1)
-        size, profile = row_rms(misfit), self.prior.relative_std  # which may give each unknown units of its own
-        direction = profile * operator.adjoint(weights.adjoint(misfit / np.where(size, size, 1))) / cells
-        size = row_rms(direction * np.sqrt(cells / cells.mean()))
-        return row_rms(weights.apply(operator.apply(profile * direction / np.where(size, size, 1))))[..., 0]
+    @cached_property
+    def start(self) -> Mapping[str, float]:
+        """For each of `unknowns`, a plausible value from which to search or sample."""
+        return FrozenMap({name: defaults.start(self, name) for name in self.unknowns})
 
     def operator(self, values: Values | None = None, x: Array | None = None) -> Operator:
         """The real linear map to the readings: at the parameters in `values` (by default their medians), or for a

@@ -152,7 +152,7 @@ def _values(problem: Problem, result: Any) -> dict[str, float]:
         raise InputError(f"idata must be a result of sample or posterior; got {type(result).__name__}.")
     if other.grid.shape != problem.grid.shape or not np.array_equal(other.data, problem.data):
         raise InputError("This posterior is of another problem: its data or cells differ. Solve this one.")
-    return {name: p.median for name, p in problem.unknowns.items()} | problem.known | dict(result.scales)
+    return dict(problem.start) | problem.known | dict(result.scales)
 
 
 def _settled(noise: Noise, values: Mapping[str, float]) -> Noise:

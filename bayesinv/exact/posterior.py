@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesinv import memory
 from bayesinv.arrays import Array, Seed, as_array, as_count, dense, frozen
+from bayesinv.defaults import warn_if_vast
 from bayesinv.errors import InputError
 from bayesinv.exact.draws import Plan
 from bayesinv.exact.marginals import Marginals, Part
@@ -58,7 +59,7 @@ class Posterior(Marginals):
         mixture = mixture or Mixture(problem, progress)
         mixture.warn_if_rounded()
         nodes = mixture.heaviest.scales.nodes
-        problem.warn_if_vast(float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
+        warn_if_vast(problem, float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
         self._set(problem=problem, grid=problem.grid, mixture=mixture)
         super().__init__(partial(_parts, mixture, partial(cells, mixture.prior)), problem.grid.shape)
 

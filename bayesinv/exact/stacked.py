@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesinv.arrays import Array, row_rms
+from bayesinv.defaults import gain
 from bayesinv.errors import BayesinvError
 from bayesinv.exact.evidence import Evidence
 from bayesinv.exact.marginals import Marginals, Part
@@ -122,7 +123,7 @@ class Stack:
         with np.errstate(all="ignore"):
             if given["prior_std"] is None:
                 misfit = problem.weighting().apply(self.residual)
-                sizes[1] = np.maximum(row_rms(misfit)[:, 0], problem.known.get("noise_std", 0)) / problem.gain(misfit)
+                sizes[1] = np.maximum(row_rms(misfit)[:, 0], problem.known.get("noise_std", 0)) / gain(problem, misfit)
             usable = np.isfinite(logs := np.log(sizes)).all(axis=0)
             model = int(np.argmax(usable))
             shifts = np.where(usable, logs - logs[:, [model]], np.nan)

@@ -54,7 +54,7 @@ def fitted(problem: Problem, result: Any) -> Fitted:
 
 
 def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:
-    values = {name: p.median for name, p in problem.unknowns.items()} | problem.known | dict(estimate.scales)
+    values = dict(problem.start) | problem.known | dict(estimate.scales)
     x = estimate.x.reshape(-1)
     values |= Estimate.at_mode(problem, x, values).scales
     predicted = problem.predict(x, values)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv.arrays import Seed, as_count, one_of
+from bayesinv.defaults import warn_if_vast
 from bayesinv.errors import InputError, warn
 from bayesinv.parallel import Executor, limit_cores
 from bayesinv.problem import Problem, as_problem
@@ -78,7 +79,7 @@ def sample(
         found = run(problem, request, **options)
         idata = assemble(problem, request, found, method, options, predictive=predictive, log_likelihood=log_likelihood)
     if "prior_std" in found.values:
-        problem.warn_if_vast(float(np.median(found.values["prior_std"])))
+        warn_if_vast(problem, float(np.median(found.values["prior_std"])))
     if found.x.shape[1] < request.draws:
         warn(f"Sampling was interrupted: the result has {found.x.shape[1]} of the {request.draws} draws of each chain.")
     elif not found.independent and (troubles := doubts(idata)):

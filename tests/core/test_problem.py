@@ -153,3 +153,16 @@ def test_replace_keeps_the_shape_of_a_black_boxs_data():
 def test_error_bars_and_a_mean_may_be_rows():
     noise, prior = bi.noise.Gaussian(std=[[1, 2]]), bi.priors.Gaussian(mean=[[2, 5]], std=[[1, 1]])
     assert_close(bi.posterior(bi.Problem(np.eye(2), [[0, 0]], noise=noise, prior=prior)).mean, [1, 4])
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e3])
+def test_a_vague_hyperprior_starts_near_the_size_of_the_data(unit):
+    vague = stats.gamma(1e-3, scale=1e3 / unit**2)
+    noise, prior = bi.noise.Gaussian(precision=vague), bi.priors.Gaussian(precision=vague)
+    problem = bi.Problem(np.eye(3), unit * np.array([1.0, -2.0, 3.0]), noise=noise, prior=prior)
+    assert all(0.01 < value / unit < 10 for value in problem.start.values())
+
+
+def test_a_tight_hyperprior_starts_inside_itself_whatever_the_data():
+    problem = bi.Problem(np.eye(2), [1e9, 2e9], noise=bi.noise.Gaussian(std=stats.uniform(1, 1)))
+    assert 1 < problem.start["noise_std"] < 2

@@ -1,6 +1,6 @@
 """Simulation-based calibration of every engine, and the false alarms of `check`.
 
-python -m benchmarks.calibration [--runs 200] [words of the rows to run]
+python -m benchmarks.calibration [--runs 300] [words of the rows to run]
 """
 
 import argparse
@@ -85,10 +85,14 @@ def pass_rate(problem: bi.Problem, runs: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
-    print("| Engine | Problem | 50% covers | 95% covers | Width / right | Least p | Verdict |\n" + "|---" * 7 + "|")
+    print(
+        "| Engine | Problem | 50% covers | 95% covers | Width / right | Least p | Verdict | Seconds | Findings |\n"
+        + "|---" * 9
+        + "|"
+    )
     for method, name, problem in cases():
         if not arguments.words or any(word in f"{method} {name}" for word in arguments.words):
             start = time.perf_counter()
@@ -97,9 +101,10 @@ def main() -> None:
             print(
                 f"| {method} | {name} | {found.coverage(0.5):.1%} | {found.coverage(0.95):.1%} "
                 f"| {table['width'].min():.2f} to {table['width'].max():.2f} | {table['p'].min():.2g} "
-                f"| {'passes' if found.ok else 'fails'} | <!-- {time.perf_counter() - start:.0f} s",
+                f"| {'passes' if found.ok else 'fails'} | {time.perf_counter() - start:.0f} |",
                 *(finding.message for finding in found.findings),
-                "-->",
+                "|",
+                flush=True,
             )
     if not arguments.words or "check" in arguments.words:
         print("\n| Sound problems | Pass `check` |\n|---|---|")
@@ -110,7 +115,7 @@ def main() -> None:
             "Positive": model(wide, priors.Positive(priors.Matern(std=SCALE, length=0.3))),
         }
         for name, problem in sound.items():
-            print(f"| {name} | {pass_rate(problem, arguments.runs // 2):.0%} |")
+            print(f"| {name} | {pass_rate(problem, arguments.runs):.1%} |", flush=True)
 
 
 if __name__ == "__main__":

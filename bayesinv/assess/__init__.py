@@ -3,7 +3,18 @@
 from bayesinv.assess.calibration import Calibration, calibrate
 from bayesinv.assess.checking import check
 from bayesinv.assess.choice import information, rank, sensitivity
-from bayesinv.assess.compare import compare
+from bayesinv.assess.comparison import Comparison, compare
 from bayesinv.assess.verdict import Finding, Verdict
 
-__all__ = ["Calibration", "Finding", "Verdict", "calibrate", "check", "compare", "information", "rank", "sensitivity"]
+__all__ = [
+    "Calibration",
+    "Comparison",
+    "Finding",
+    "Verdict",
+    "calibrate",
+    "check",
+    "compare",
+    "information",
+    "rank",
+    "sensitivity",
+]

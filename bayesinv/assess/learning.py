@@ -1,6 +1,7 @@
 """What the data add to the prior, and whether the two agree."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,6 +14,7 @@ from bayesinv.factor.choose import factorize, is_affordable
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.parameters import Parameters
+from bayesinv.priors.sparse import Laplace
 from bayesinv.problem import Problem
 from bayesinv.scales import Hyperprior
 
@@ -61,6 +63,8 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
     # The scales of one draw belong together, and their separate medians may not.
     ranks = sum(np.abs(scipy.stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
     typical = problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
+    if isinstance(problem.prior, Laplace) and (problem.prior.null.size or not problem.prior.is_independent):
+        yield from _by_penalty(problem.prior, x, values.get("prior_std", problem.known.get("prior_std")))
     try:
         if isinstance(problem.prior, GaussianPrior) and problem.noise.is_gaussian and problem.is_linear:
             operator, whitener = problem.operator(typical), problem.weighting(typical)
@@ -73,7 +77,7 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
     except BayesinvError:
         yield Finding(
             "not checked",
-            "The prior was not compared with the data, since it is improper or cannot be drawn from.",
+            "The prior is improper or cannot be drawn from, so the cells that it alone sets were not looked for.",
             "Try another prior with assess.sensitivity.",
             is_remark=True,
         )
@@ -96,12 +100,7 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
     seen = ~spectrum.free & (spectrum.s > lam)
     squares = (beta[seen] * lam / noise) ** 2 / spectrum.damping(lam)[seen]
     if seen.any() and scipy.stats.chi2.sf(squares.sum(), len(squares)) < LEVEL:
-        yield Finding(
-            "prior conflict",
-            f"The prior conflicts with the data: they ask for an x that is {np.sqrt(squares.mean()):.3g} times as far "
-            "from the prior's mean, or as rough, as the prior allows.",
-            _WIDEN,
-        )
+        yield _too_far(np.sqrt(squares.mean()))
     yield from _set_by_prior(variance_reduction(spectrum, lam) < _UNSEEN)
     if (learned := spectrum.filter_factors(lam).sum()) < problem.grid.size / 2:
         yield Finding(
@@ -111,6 +110,22 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
             "plot.resolution shows what the data can see.",
             is_remark=True,
         )
+
+
+def _by_penalty(prior: Laplace, x: Array, std: Any) -> Iterator[Finding]:
+    # A density exp(-J) whose J grows in proportion to x gives J a gamma distribution, whatever the penalty.
+    penalty = float(np.median(np.sqrt(2) * prior.sizes(x).sum(axis=-1) / std))
+    if scipy.stats.gamma.sf(penalty, prior.rank) < LEVEL:
+        yield _too_far(penalty / prior.rank)
+
+
+def _too_far(ratio: float) -> Finding:
+    return Finding(
+        "prior conflict",
+        f"The prior conflicts with the data: they ask for an x that is {ratio:.3g} times as far from the prior's mean, "
+        "or as rough, as the prior allows.",
+        _WIDEN,
+    )
 
 
 def _by_draws(after: Array, before: Array, *, is_fitted: bool) -> Iterator[Finding]:

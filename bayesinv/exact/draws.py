@@ -12,6 +12,7 @@ import numpy as np
 from bayesinv.arrays import Array
 from bayesinv.exact.mixture import Conditional, Mixture
 from bayesinv.linalg.lattice import Point
+from bayesinv.priors.base import GaussianPrior
 from bayesinv.seeds import stream
 
 _BLOCK = 2**20  # the most numbers drawn in one task, unless one draw has more
@@ -30,15 +31,14 @@ class Task:
     seed: int
 
     def run(self, mixture: Mixture) -> Array:
-        blocks = [x for _, x in self.blocks(mixture.conditional(self.point), mixture.prior.center)]
+        blocks = [x for _, x in self.blocks(mixture.conditional(self.point), mixture.prior)]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    def blocks(self, component: Conditional, center: Array) -> Iterator[tuple[Array, Array]]:
+    def blocks(self, component: Conditional, prior: GaussianPrior) -> Iterator[tuple[Array, Array]]:
         """The slots and their draws, a few at a time, so that the work stays in the processor's cache."""
         spectrum, first = component.spectrum, int(self.slots[0])
-        shifted = center.any() if center.strides[0] else center[0] != 0  # a constant centre is one number, repeated
         seen, unseen = stream(self.seed, 1, first), stream(self.seed, 2, first)
-        rows = max(spectrum.block, _CACHED // len(center))
+        rows = max(spectrum.block, _CACHED // prior.grid.size)
         for part in (slice(start, start + rows) for start in range(0, len(self.slots), rows)):
             sigma, lam = np.exp(self.u[part, None]), np.exp(-self.v[part])
             coefficients = seen.standard_normal((len(lam), len(spectrum.s)))
@@ -54,8 +54,8 @@ class Task:
             if np.ndim(rest := spectrum.unseen_draws(len(x), unseen)):
                 rest *= sigma / lam[:, None]
                 x += rest
-            if shifted:
-                x += center
+            if prior.mean.any():
+                x += prior.center
             yield self.slots[part], x
 
 

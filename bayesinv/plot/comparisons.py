@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv.arrays import Array
-from bayesinv.assess.compare import Comparison
+from bayesinv.assess.comparison import Comparison
 from bayesinv.errors import InputError
 from bayesinv.plot import style
 from bayesinv.plot.bands import band

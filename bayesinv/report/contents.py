@@ -11,7 +11,7 @@ import numpy as np
 from bayesinv.adapters.arviz import to_groups
 from bayesinv.arrays import Array
 from bayesinv.assess.checking import check
-from bayesinv.assess.compare import compare
+from bayesinv.assess.comparison import compare
 from bayesinv.errors import BayesinvError, InputError, warn
 from bayesinv.problem import Problem, as_problem
 from bayesinv.sampling.fitted import some_draws

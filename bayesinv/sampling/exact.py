@@ -42,7 +42,7 @@ def run(problem: Problem, request: Request) -> Draws:
         x[slots % chains, slots // chains], done[slots] = block, True
 
     def fill(task: Task, component: Conditional) -> None:
-        for slots, block in task.blocks(component, mixture.prior.center):
+        for slots, block in task.blocks(component, mixture.prior):
             keep(slots, block)
 
     try:

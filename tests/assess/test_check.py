@@ -56,6 +56,13 @@ def test_a_planted_fault_is_found(name):
     assert all(finding.advice for finding in found.findings)
 
 
+@pytest.mark.parametrize(("std", "conflict"), [(0.02, True), (0.2, False), (None, False)])
+@pytest.mark.filterwarnings("ignore:.*(effective sample|not converged)")
+def test_edges_are_held_to_the_size_that_their_prior_allows(std, conflict):
+    found = verdict(problem(truth=1.0 * (abs(GRID.points - 0.5) < 0.2), prior=priors.TotalVariation(std=std)))
+    assert ("prior conflict" in faults(found)) == conflict
+
+
 def test_outliers_are_named_by_their_place_in_the_users_data():
     data = np.ma.masked_array(problem(WHITE + SPIKES).data, np.arange(120) < 10)
     found = verdict(problem(std=None).replace(data=data))

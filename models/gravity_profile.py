@@ -29,9 +29,10 @@ def build(
     error_length: float = 1,
     regional: float | None = None,
 ) -> bi.Problem:
-    at, anomaly = (np.linspace(0, 52, 53), np.zeros(53)) if path is None else bi.read_table(path).to_numpy().T[:2]
-    used = np.unique(np.round(at / cell), return_index=True)[1]
-    at, anomaly = at[used], anomaly[used]
+    columns = np.outer([1, 0], np.arange(53.0)) if path is None else bi.read_table(path).iloc[:, :2].to_numpy(float).T
+    if len(columns) < 2 or np.isnan(columns).any():
+        raise bi.errors.InputError(f"{path} needs a distance and an anomaly in each row.")
+    at, anomaly = columns[:, np.unique(np.round(columns[0] / cell), return_index=True)[1]]
     down = bi.Grid.uniform(0, depth, round(depth / cell), name="depth (km)")
     along = bi.Grid.uniform(at[0] - depth, at[-1] + depth, round((np.ptp(at) + 2 * depth) / cell), name="distance (km)")
     grid = down * along

@@ -17,10 +17,13 @@ import bayesinv as bi
 def build(
     path: str | None = None, dmax: float | None = None, cells: int = 100, q_min: float = 0, q_max: float = np.inf
 ) -> bi.Problem:
-    columns = _sphere() if path is None else bi.read_table(path).to_numpy().T
+    columns = _sphere() if path is None else bi.read_table(path).iloc[:, :3].to_numpy(float).T
     if len(columns) < 3:
         raise bi.errors.InputError(f"{path} has {len(columns)} columns. It needs q, the intensity and its error bar.")
-    q, intensity, errors = columns[:3, (q_min <= columns[0]) & (columns[0] <= q_max)].astype(float)
+    trimmed = (columns[0] < q_min) | (columns[0] > q_max)
+    if np.isnan(columns[0]).any() or trimmed.all():
+        raise bi.errors.InputError("Each row needs its q, and some q must lie between q_min and q_max.")
+    q, intensity, errors = columns[:, ~trimmed]
     # An unknown Dmax stretches the domain, so the cells are then shares of it, and x is P(r) Dmax.
     grid = (
         bi.Grid.uniform(0, 1, cells, name="r / Dmax") if dmax is None else bi.Grid.uniform(0, dmax, cells, name="r (Å)")

@@ -10,12 +10,12 @@ from typing import Any
 from bayesinv.arrays import as_count
 from bayesinv.cli import folder, sources, terminal
 from bayesinv.cli.arguments import named, parse, parse_value
-from bayesinv.errors import InputError
+from bayesinv.errors import InputError, warn
 from bayesinv.files import save
 from bayesinv.parallel import limit_cores
 from bayesinv.problem import Problem
 from bayesinv.report import page, pictures, tables
-from bayesinv.report.contents import gather, optional
+from bayesinv.report.contents import Contents, gather, optional
 from bayesinv.sampling.sample import sample
 
 _NUMBERS = 2**25  # By default the draws of a large image are held to this many numbers, or 270 MB,
@@ -113,6 +113,15 @@ class _Command:
             draws = min(draws, -(-max(_NUMBERS // problem.grid.size, _FEWEST) // chains))
         return {"draws": draws} | self.sampling
 
+    def _gather(self, problem: Problem, idata: Any) -> Contents:
+        """Ctrl-C during a slow comparison or check must not lose the draws."""
+        try:
+            return gather(problem, idata, comparing=not (self.args.no_compare or self.interrupted))
+        except KeyboardInterrupt:
+            self.interrupted = True
+            warn("The comparison and the check were interrupted, and are left out. The draws are kept.")
+            return gather(problem, idata, comparing=False, checking=False)
+
     def _invert(self, data: str | None, place: Path) -> dict[str, Any]:
         """Sample one problem, write its files and print its results. Returns its row of the index."""
         title = f"{self.source.name}: {Path(data).name if data else 'simulated data'}"
@@ -124,7 +133,7 @@ class _Command:
             idata = sample(problem, **arguments)
             self.interrupted = idata.posterior.sizes["draw"] < arguments["draws"]
             idata.posterior.attrs["inputs"] = json.dumps(inputs)
-            contents = gather(problem, idata, comparing=not (self.args.no_compare or self.interrupted))
+            contents = self._gather(problem, idata)
             summary = tables.summary_table(contents)
             with folder.publishing(place, overwrite=self.args.overwrite) as scratch:
                 save(idata, scratch / "posterior.nc")

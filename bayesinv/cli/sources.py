@@ -65,21 +65,28 @@ def _settings(build: Callable[..., Any], pairs: list[str], file: Path) -> dict[s
     parameters = list(inspect.signature(build).parameters.values())
     if not parameters:
         raise InputError(f"build() in {file} takes no data file. Define it as build(path=None, **settings).")
-    offered = {p.name: p.default for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    offered = {p.name: p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     given = named(pairs, "--set")
     for name in given if parameters[-1].kind is not inspect.Parameter.VAR_KEYWORD else ():
         if not offered:
             raise InputError(f"{file} has no settings, so it cannot use {name!r}. Leave out --set.")
         one_of(name, f"setting of {file.name}", offered)
-    settings = {}
-    for name, default in (offered | {name: offered.get(name) for name in given}).items():
-        if name in given:
-            settings[name] = value = given[name] if isinstance(default, str) else parse_value(given[name])
-            if isinstance(default, bool) and isinstance(value, str):  # Any text, even "no", would count as true.
-                raise InputError(f"The setting {name} must be true or false; got {value!r}.")
-        elif default is inspect.Parameter.empty:
+    for name, parameter in offered.items():
+        if name not in given and parameter.default is parameter.empty:
             raise InputError(f"{file} needs the setting {name}. Give it with --set {name}=VALUE.")
-    return settings
+    return {name: _value(offered[name], text) if name in offered else parse_value(text) for name, text in given.items()}
+
+
+def _value(parameter: inspect.Parameter, text: str) -> Any:
+    """A setting, held to the kind that its default or its annotation states."""
+    default, annotation = parameter.default, getattr(parameter.annotation, "__name__", str(parameter.annotation))
+    kinds = set(annotation.split(" | ")) - {"None"}
+    value = text if isinstance(default, str) and not kinds & {"int", "float"} else parse_value(text)
+    if isinstance(value, str) and isinstance(default, bool):  # Any text, even "no", would count as true.
+        raise InputError(f"The setting {parameter.name} must be true or false; got {value!r}.")
+    if isinstance(value, str) and kinds and kinds <= {"int", "float"}:
+        raise InputError(f"The setting {parameter.name} must be a number, such as 2.5; got {value!r}.")
+    return value
 
 
 def model(args: argparse.Namespace) -> Source:
@@ -100,7 +107,7 @@ def model(args: argparse.Namespace) -> Source:
         if path is not None and not path.exists():
             existing_file(path)
         with reading_as(path, options):
-            problem = names["build"](path, **settings)
+            problem = names["build"](path and str(path), **settings)
         if not isinstance(problem, Problem):
             raise InputError(f"build() in {file} returned {type(problem).__name__}. It must return a Problem.")
         return problem

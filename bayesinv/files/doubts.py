@@ -26,13 +26,18 @@ def _resembles_row(line: str, shape: str, typical: str) -> bool:
     return 2 * numbers >= typical.count("n") and (mostly_digits or (numbers >= shape.count("w") and shape[0] != "w"))
 
 
-def _numbers_the_columns(sheet: Sheet, table: Table) -> bool:
-    """Whether the first row is the 0, 1, 2, ... that pandas writes above unnamed columns."""
-    counting = [str(j) for j in range(table.shape.count("n"))]
-    if len(counting) < 2 or len(table.rows) < 2 or table.header.names:
-        return False
+def _other_role(sheet: Sheet, table: Table) -> str | None:
+    """What else a first row of whole numbers may be, where the next row has fractions."""
+    if len(table.rows) < 2 or table.header.names:
+        return None
     top, second = ([cell for cell in sheet.cells(row) if cell] for row in table.rows[:2])
-    return top in (counting, counting[:-1]) and not all(cell.lstrip("+-").isdigit() for cell in second)
+    if all(cell.lstrip("+-").isdigit() for cell in second):
+        return None
+    counting = [str(j) for j in range(table.shape.count("n"))]
+    if len(counting) > 1 and top in (counting, counting[:-1]):  # pandas writes 0, 1, 2, ... above unnamed columns.
+        return "numbers the columns"
+    size = [str(len(table.rows) - 1), str(len(counting))]
+    return "counts the rows" if len(table.rows) > 3 and top in (size, size[::-1], size[:1]) else None
 
 
 def doubts_about(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
@@ -48,18 +53,16 @@ def doubts_about(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
             "to leave it out; change its label to keep it."
         )
     doubts = []
-    for role, side in {"header": range(first - 1, -1, -1), "footer": range(last + 1, len(sheet.lines))}.items():
+    for part, side in {"header": range(first - 1, -1, -1), "footer": range(last + 1, len(sheet.lines))}.items():
         near = next((i for i in side if sheet.shapes[i]), None)
         if near is None or near in taken or not _resembles_row(sheet.lines[near], sheet.shapes[near], table.shape):
             continue
         if table.header.line is not None and table.header.line < near < first:
             raise InputError(f"{_line(sheet, near)} is neither names nor numbers. {MEND}")
         doubts.append(
-            f"{_line(sheet, near)} was taken for a {role}. If it is a row, correct it; if not, put # before it or "
+            f"{_line(sheet, near)} was taken for a {part}. If it is a row, correct it; if not, put # before it or "
             "leave it out with lines=(first, last)."
         )
-    if _numbers_the_columns(sheet, table):
-        doubts.append(
-            f"{_line(sheet, first)} was taken for a row. If it numbers the columns, pass lines=({first + 2}, None)."
-        )
+    if role := _other_role(sheet, table):
+        doubts.append(f"{_line(sheet, first)} was taken for a row. If it {role}, pass lines=({first + 2}, None).")
     return doubts

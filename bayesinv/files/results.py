@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import product
 from numbers import Integral
@@ -26,13 +27,15 @@ _SLAB = 2**22  # Larger arrays are written this many numbers at a time.
 _LIBRARIES = ("bayesinv", "numpy", "scipy", "pymc", "pytensor", "arviz", "xarray")
 
 
-def _versions() -> str:
+@cache
+def versions() -> str:
+    """The installed version of each library that a result depends on, as JSON."""
     found = {}
     for name in _LIBRARIES:
         try:
             found[name] = version(name)
-        except PackageNotFoundError:
-            continue
+        except PackageNotFoundError:  # run from a checkout
+            found[name] = "not installed"
     return json.dumps(found)
 
 
@@ -88,7 +91,7 @@ def _write_large(dataset: Any, file: Path, group: str) -> Any:
 def _write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Path) -> None:
     import xarray
 
-    root = _encode({**attrs, _FORMAT_KEY: FORMAT, _WRITER_KEY: _versions()})
+    root = _encode({**attrs, _FORMAT_KEY: FORMAT, _WRITER_KEY: versions()})
     xarray.Dataset(attrs=root).to_netcdf(file, engine="h5netcdf")
     for name, dataset in groups.items():
         for label in (*dataset.variables, *dataset.dims):
@@ -111,6 +114,11 @@ def save(idata: Any, path: PathLike, *, overwrite: bool = False) -> None:
     """
     if not hasattr(idata, "groups"):
         raise InputError(f"save takes the result of sample, and then a path; got {type(idata).__name__} first.")
+    if getattr(idata, "data_vars", None) or getattr(idata, "depth", 0) > 1:
+        raise InputError(
+            "save takes a whole result, with its variables in groups one level deep. This is a single group, or has "
+            "groups inside groups: pass the result of sample, or use its own to_netcdf."
+        )
     with atomic_write(path, overwrite=overwrite) as draft:
         _write_groups(to_groups(idata), idata.attrs, draft)
 

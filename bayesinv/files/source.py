@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias
 
 from bayesinv import memory
 from bayesinv.adapters.extras import require
-from bayesinv.errors import BayesinvError, InputError, TooLargeError
+from bayesinv.errors import BayesinvError, BayesinvWarning, InputError, TooLargeError, warn
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -26,6 +27,8 @@ _MARKS = {
 }
 # Typographic minus signs, unbreakable spaces, invisible marks, and the end-of-file byte of DOS.
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "\ufeff\u200b\u200e\u200f\x1a")
+# A cell with a formula and no value. That of type "str" has a value, which is empty text.
+_NO_VALUE = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>')
 
 
 def existing_file(path: PathLike) -> Path:
@@ -88,14 +91,26 @@ def _cell_text(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
+def _check_archive(raw: bytes, file: Path) -> None:
+    """Refuse a workbook that unpacks past the limit. Warn of formulas with no value, which look like empty cells."""
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if sum(part.file_size for part in archive.infolist()) > MAX_BYTES:
+        raise _too_large(file)
+    sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if found := next(filter(None, map(_NO_VALUE.search, sheets)), None):
+        warn(
+            f"In {file}, the formula in cell {found[1].decode()} has no saved value, so it and others like it count as "
+            "empty. Open the workbook in a spreadsheet program, and save it again."
+        )
+
+
 def _workbook_lines(raw: bytes, file: Path) -> dict[str, list[str]]:
     """Each sheet as tab-separated lines. Formulas give their saved values; nothing is evaluated."""
     openpyxl = require("openpyxl", "xlsx", "Reading a workbook")
     sheets: dict[str, list[str]] = {}
     size = 0
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > MAX_BYTES:
-            raise _too_large(file)
+        _check_archive(raw, file)
         with warnings.catch_warnings(action="ignore"):  # They concern styles and charts.
             for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # Some programs record a size that leaves rows out.
@@ -110,7 +125,7 @@ def _workbook_lines(raw: bytes, file: Path) -> dict[str, list[str]]:
                 if most * len(lines) > MAX_BYTES:
                     raise _too_large(file)
                 sheets[sheet.title] = [line + "\t" * (most - n) for line, n in zip(lines, tabs, strict=True)]
-    except BayesinvError:
+    except (BayesinvError, BayesinvWarning):
         raise
     except Exception as error:  # A damaged archive fails in zipfile, zlib, the XML parser or openpyxl.
         raise InputError(f"{file} is not a readable .xlsx workbook ({error}). Save it again, or as CSV.") from None

@@ -168,7 +168,9 @@ def _read(
     try:
         found = {}
         for name, text in texts.items():
-            sheet = Sheet(name, text, Dialect(separator, thousands) if separator else detect(text, decimal, thousands))
+            # A worksheet's cells are certain. Only one with a single column may hold lines of text to cut.
+            known = separator or ("\t" if name and any("\t" in line for line in text) else None)
+            sheet = Sheet(name, text, Dialect(known, thousands) if known else detect(text, decimal, thousands))
             found[sheet] = _without_preamble(sheet, sheet.tables())
         sheet, chosen = _choose([(sheet, one) for sheet, tables in found.items() for one in tables], table)
         if separator is None and decimal is None:

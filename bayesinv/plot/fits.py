@@ -6,103 +6,145 @@ import numpy as np
 
 from bayesinv.arrays import Array, as_probability
 from bayesinv.errors import InputError
+from bayesinv.grid import Axis, Grid, from_axes
 from bayesinv.noise.blocks import Blocks
+from bayesinv.operators import Convolution, Kronecker, Radon
 from bayesinv.plot import style
+from bayesinv.plot.tiles import Tile, show
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.fitted import fitted
+from bayesinv.sampling.fitted import Fitted, fitted
 
 _MOST_POINTS = 20_000
 
 
-def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, axes: Any = None) -> Any:
+def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
     """Plot the data with the fit and its band, above the residuals in units of the noise. Returns the two axes.
 
     `result` comes from `sample`, `posterior`, `map_estimate` or a regularizer; all but the first may be passed alone.
     An axis is logarithmic where the values are nearly all positive and crowd at the small end of a wide range.
-    Data that form an image, such as a photograph or a sinogram, are shown as one, beside the image of the residuals.
+    Joined data sets get a column of two axes each. Data that form an image, such as a photograph or a sinogram, are
+    shown as one, beside the image of the residuals; of a volume, the middle slice is shown. `ax` takes such axes.
     """
     if result is None:
         problem, result = getattr(problem, "problem", None), problem  # type: ignore[assignment]
         if problem is None:
             raise InputError("plot.fit needs a problem and a result of it, as in plot.fit(problem, idata).")
-    found, tail = fitted(as_problem(problem), result), (1 - as_probability(prob)) / 2
-    if axes is None:
+    found, prob = fitted(as_problem(problem), result), as_probability(prob)
+    if _is_image(problem):
+        return _images(problem, found, ax)
+    data_sets = _data_sets(problem)
+    if ax is None:
         import matplotlib.pyplot as plt
 
-        axes = axes_for(
-            problem, plt.figure(figsize=(9.0, 3.8) if _is_image(problem) else (7.0, 5.0), layout="constrained")
+        ax = axes_for(problem, plt.figure(figsize=(3.0 + 4 * len(data_sets), 5.0), layout="constrained"))
+    if np.size(ax) != 2 * len(data_sets):
+        raise InputError(
+            f"plot.fit draws on {2 * len(data_sets)} axes, and ax has {np.size(ax)}. Give one for the data and one for "
+            f"the residuals of each data set, as from plt.subplots(2, {len(data_sets)})."
         )
-    top, bottom = map(style.axes, axes)
-    at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
-    places = np.arange(len(problem.data)) if at is None else at
-    mean = found.predicted.mean(axis=0)
-    residuals = (problem.data - mean) / found.error_bars
+    for (top, bottom), (title, series) in zip(np.reshape(ax, (2, -1)).T, data_sets.items(), strict=True):
+        _curves(problem, found, series, prob, style.axes(top), style.axes(bottom))
+        top.set_title(style.text(title))
+    return np.asarray(ax, dtype=object)
+
+
+def axes_for(problem: Problem, figure: Any) -> Any:
+    """The axes that `fit` needs, in a figure or a subfigure."""
     if _is_image(problem):
-        return _images(problem, residuals, top, bottom)
-    series = _series(problem)
+        return figure.subplots(1, 2)
+    return figure.subplots(2, len(_data_sets(problem)), sharex="col", height_ratios=(3, 1))
+
+
+def _data_sets(problem: Problem) -> dict[str, dict[str, Array]]:
+    """For each data set, the rows of each series that is drawn in it."""
+    rows = np.arange(len(problem.data))
+    if isinstance(problem.noise, Blocks):
+        return {block.name: {"data": rows[block.rows]} for block in problem.noise.blocks}
+    if problem.readings.is_complex:
+        return {"": dict(zip(("real part", "imaginary part"), np.split(rows, 2), strict=True))}
+    return {"": {"data": rows}}
+
+
+def _curves(problem: Problem, found: Fitted, series: dict[str, Array], prob: float, top: Any, bottom: Any) -> None:
+    at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
+    places = problem.readings.source if at is None else at
+    mean = found.predicted.mean(axis=0)
     for number, (name, rows) in enumerate(series.items()):
         rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
-        t, many = places[rows], len(rows) > 150
-        dots = {"ls": "", "marker": "os^vD"[number % 5], "ms": 1.8 if many else 3.5, "rasterized": many}
-        dots |= {"color": style.DATA if len(series) == 1 else style.OTHERS[number % len(style.OTHERS)], "mew": 0}
-        bars = found.error_bars[rows] if len(rows) <= 1000 else None
-        drawn = top.errorbar(t, problem.data[rows], bars, elinewidth=0.5, label=style.text(name), **dots)
+        t, data, bars, many = places[rows], problem.data[rows], found.error_bars[rows], len(rows) > 150
+        dots = {"ls": "", "marker": "os"[number], "ms": 1.8 if many else 3.5, "rasterized": many, "mew": 0}
+        dots["color"] = style.DATA if len(series) == 1 else style.OTHERS[number]
+        drawn = top.errorbar(t, data, bars if len(rows) <= 1000 else None, elinewidth=0.5, label=name, **dots)
         for lines in drawn[2]:
             lines.set_alpha(0.35 if many else 0.8)
         top.plot(t, mean[rows], color=style.POSTERIOR, lw=1.5, zorder=5, label=None if number else "fit")
         if len(found.predicted) > 1:
-            ends = np.quantile(found.predicted[:, rows], [tail, 1 - tail], axis=0)
+            ends = np.quantile(found.predicted[:, rows], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
             label = None if number else f"{100 * prob:g}% band"
             top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=label)
-        bottom.plot(t, residuals[rows], **dots)
-    if at is not None and at.min() > 0 and np.median(at) < 0.05 * at.max():
+        bottom.plot(t, (data - mean[rows]) / bars, **dots)
+    shown = np.concatenate(list(series.values()))
+    if at is not None and _spans_decades(at[shown]):
         top.set_xscale("log")
         bottom.set_xscale("log")
-    if mean.min() > 0 and np.median(mean) < 0.05 * mean.max():
-        lowest, highest = problem.data.min(), 2 * max(mean.max(), problem.data.max())
-        if lowest > 0:
-            top.set_yscale("log")
-            top.set_ylim(mean.min() / 5, highest)
-        else:  # linear within the noise, since hiding the negative readings would make the fit look too low
-            linear = 10 ** np.ceil(np.log10(max(-lowest / 2, mean.min())))
-            top.set_yscale("symlog", linthresh=linear, linscale=0.6)
-            top.set_ylim(1.5 * lowest - 0.2 * linear, highest)
+    if _spans_decades(mean[shown]):
+        _logarithmic(top, problem.data[shown], mean[shown])
     bottom.axhspan(-2, 2, color=style.POSTERIOR, alpha=0.1, lw=0)
     bottom.axhline(0, color=style.POSTERIOR, lw=0.8)
     top.set_ylabel(style.text(problem.labels.get("data", "data")))
     bottom.set_ylabel("residual / noise")
     bottom.set_xlabel("reading" if at is None else style.text(problem.labels.get("at", "place of the reading")))
     top.legend(frameon=False)
-    return np.array([top, bottom], dtype=object)
 
 
-def axes_for(problem: Problem, figure: Any) -> Any:
-    """The two axes that `fit` needs, in a figure or a subfigure."""
-    return figure.subplots(1, 2) if _is_image(problem) else figure.subplots(2, sharex=True, height_ratios=(3, 1))
+def _spans_decades(values: Array) -> bool:
+    return bool(values.min() > 0 and np.median(values) < 0.05 * values.max())
+
+
+def _logarithmic(ax: Any, data: Array, mean: Array) -> None:
+    lowest, highest = data.min(), 2 * max(mean.max(), data.max())
+    if lowest > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(min(mean.min() / 5, lowest / 1.5), highest)
+    else:  # linear within the noise, since hiding the negative readings would make the fit look too low
+        linear = 10 ** np.ceil(np.log10(max(-lowest / 2, mean.min())))
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.6)
+        ax.set_ylim(1.5 * lowest - 0.2 * linear, highest)
 
 
 def _is_image(problem: Problem) -> bool:
     shape = problem.readings.shape
-    return len(shape) == 2 and min(shape) >= 8 and not problem.readings.is_complex
+    return len(shape) in (2, 3) and min(shape[-2:]) >= 8 and not problem.readings.is_complex
 
 
-def _images(problem: Problem, residuals: Array, left: Any, right: Any) -> Any:
+def _images(problem: Problem, found: Fitted, ax: Any) -> Any:
+    residuals = (problem.data - found.predicted.mean(axis=0)) / found.error_bars
+    data, residuals = problem.readings.put(np.array([problem.data, residuals]), np.nan).reshape(
+        2, *problem.readings.shape
+    )
+    label = problem.labels.get("data", "data")
+    tiles = [Tile("data", data, label), Tile("residuals", residuals, "residual / noise", "RdBu_r", (-4, 4))]
+    operator = getattr(problem.stated["forward"], "typical", problem.stated["forward"])
+    grid = operator.grid if isinstance(operator, Convolution) else _places(problem, operator)
+    return show(tiles, grid, ax=ax, cuts=1, to_scale=isinstance(operator, Convolution))
+
+
+def _places(problem: Problem, operator: Any) -> Grid:
+    """The axes of an image of readings, as far as the operator knows them. A label "a × b" names them."""
     shape = problem.readings.shape
-    for ax, title, values, colours in (
-        (left, problem.labels.get("data", "data"), problem.data, {"cmap": "viridis"}),
-        (right, "residual / noise", residuals, {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}),
-    ):
-        image = problem.readings.put(values, np.nan).reshape(shape)
-        drawn = ax.imshow(image, aspect="equal" if max(shape) <= 2 * min(shape) else "auto", **colours)
-        ax.set(title=style.text(title), xlabel="column", ylabel="row")
-        ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.045, 1)), extend="both" if ax is right else "neither")
-    return np.array([left, right], dtype=object)
+    names, places = ["slice", "row", "column"][-len(shape) :], [None] * len(shape)
+    if isinstance(operator, Radon):
+        names, places = ["angle (°)", operator.detector.name], [operator.angles, operator.detector.points]
+    elif isinstance(operator, Kronecker) and len(operator.factors) == len(shape):
+        places = [factor.at for factor in operator.factors]
+        names = [name if at is None else f"place of the {name}" for name, at in zip(names, places, strict=True)]
+    given = problem.labels.get("at", "").split(" × ")
+    return from_axes(*map(_axis, given if len(given) == len(shape) else names, places, shape))
 
 
-def _series(problem: Problem) -> dict[str, Array]:
-    rows = np.arange(len(problem.data))
-    if isinstance(problem.noise, Blocks):
-        return {block.name: rows[block.rows] for block in problem.noise.blocks}
-    if problem.readings.is_complex:
-        return dict(zip(("real part", "imaginary part"), np.split(rows, 2), strict=True))
-    return {"data": rows}
+def _axis(name: str, at: Array | None, size: int) -> Axis:
+    if at is None or at.ndim > 1 or (np.diff(at) <= 0).any():
+        return Grid(np.arange(size), name if at is None else f"index of {name}").axes[0]
+    is_log = _spans_decades(at)
+    plain = Grid(np.log(at) if is_log else at).axes[0]
+    return Axis(name, plain.centers, plain.edges, is_log)

@@ -61,7 +61,7 @@ def optional(part: str) -> Iterator[None]:
         warn(f"{part} is left out. {cause}")
 
 
-def gather(problem: Problem, idata: Any, *, comparing: bool = True) -> Contents:
+def gather(problem: Problem, idata: Any, *, comparing: bool = True, checking: bool = True) -> Contents:
     """Summarize and check the draws, and compare them with the classical methods."""
     problem = as_problem(problem)
     if not is_idata(idata):
@@ -72,8 +72,9 @@ def gather(problem: Problem, idata: Any, *, comparing: bool = True) -> Contents:
     if comparing:
         with optional("The comparison"):
             comparison = compare(problem, idata=idata, rng=0)
-    with optional("The check"):
-        verdict = check(problem, idata)
+    if checking:
+        with optional("The check"):
+            verdict = check(problem, idata)
     numbers, settings = _numbers(problem, posterior), _settings(problem, posterior)
     return Contents(problem, idata, summarize(idata, PROB), numbers, comparison, verdict, settings)
 

@@ -91,6 +91,6 @@ def overview(contents: Contents) -> Any:
             ax = contents.comparison.plot(ax=part.add_subplot())
             ax.set_title("Beside classical methods")
             ax.legend(frameon=False, fontsize="x-small")
-    axes = plot.fit(contents.problem, contents.idata, prob=PROB, axes=axes_for(contents.problem, right))
+    axes = plot.fit(contents.problem, contents.idata, prob=PROB, ax=axes_for(contents.problem, right))
     axes[0].set_title(axes[0].get_title() or "Fit to the data")
     return axes

@@ -12,7 +12,7 @@ from scipy import io
 import bayesinv as bi
 from bayesinv.cli import commands, main
 from bayesinv.cli.folder import RESULTS
-from bayesinv.report import page, pictures
+from bayesinv.report import contents, page, pictures
 
 ROOT = Path(__file__).parents[2]
 A = np.array([[1.0, 0.5], [0.0, 2.0], [1.0, 1.0], [3.0, -1.0]])
@@ -193,6 +193,8 @@ def test_results_are_replaced_only_on_request_and_other_files_never(no_pictures,
         ("run model.py --set gian=2", "", "gain"),
         ("run model.py --set gain", "", "NAME=VALUE"),
         ("run model.py --set flip=no", "", "true or false"),
+        ("run f --set dmax=1,5", "def build(path, dmax: float | None = None): pass", "must be a number"),
+        ("run f good.csv", "def build(path): return path", "returned str"),
         ("run model.py --set gain=0", "", "model.py, line 10"),
         ("run model.py --option tnue=5", "", "tnue"),
         ("run model.py --draws 0", "", "draws must be"),
@@ -238,6 +240,16 @@ def test_ctrl_c_keeps_the_draws_so_far_and_stops(no_pictures, monkeypatch):
     assert main(["run", "model.py", "good.csv", "good.csv"]) == 130
     assert bi.load("results/good/posterior.nc").posterior.sizes["draw"] == 10
     assert pd.read_csv("results/runs.csv")["status"].tolist() == ["interrupted", "not run"]
+
+
+def test_ctrl_c_during_the_comparison_keeps_the_draws(no_pictures, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(contents, "compare", interrupt)
+    assert main(["run", "model.py"]) == 130
+    assert bi.load("results/posterior.nc").posterior.sizes["draw"] == 50
+    assert "could not be checked" in Path("results/report.html").read_text("utf-8")
 
 
 def test_a_warning_is_printed_and_kept_in_the_page(no_pictures, capsys):

@@ -77,6 +77,11 @@ def test_a_failed_write_leaves_the_earlier_file_and_nothing_else(tmp_path):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("r.nc", "earlier")]
 
 
+def test_a_single_group_is_not_saved_as_an_empty_file(tmp_path):
+    with pytest.raises(InputError, match="result of sample"):
+        save(result().posterior, tmp_path / "r.nc")
+
+
 def test_a_file_that_appears_during_the_write_is_kept(tmp_path):
     def race():
         with atomic_write(tmp_path / "r") as draft:

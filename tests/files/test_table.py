@@ -97,9 +97,28 @@ def test_a_damaged_row_is_never_passed_over(read, separator, row, damage):
     assert f"line {row + 2}" in str(caught.value) or "2 tables" in str(caught.value)
 
 
-def test_a_first_row_that_may_number_the_columns_is_pointed_out(read):
+@pytest.mark.parametrize("text", ["0,1\n0.5,2.5\n1.5,3.5\n", "3\n0.5\n1.5\n2.5\n", "3 2\n0.5 1\n1.5 2\n2.5 3\n"])
+def test_a_first_row_that_may_number_the_columns_or_count_the_rows_is_pointed_out(read, text):
     with pytest.warns(BayesinvWarning, match=r"lines=\(2, None\)"):
-        read("0,1\n0.5,2.5\n1.5,3.5\n")
+        read(text)
+
+
+def workbook(*rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+def test_a_formula_with_no_saved_value_is_pointed_out(read):
+    with pytest.warns(BayesinvWarning, match="cell A2 has no saved value"):
+        read(workbook([0.5], ["=A1+1"], [2.5]))
+
+
+def test_a_cell_of_a_workbook_is_never_cut(read):
+    frame = read(workbook(["run 1 2", 0.5, 1], ["run 3 4", 1.5, 2]))
+    assert frame.to_numpy().tolist() == [["run 1 2", 0.5, 1], ["run 3 4", 1.5, 2]]
 
 
 def test_workbook(read):
@@ -107,7 +126,7 @@ def test_workbook(read):
     for row in [["Survey"], [], ["t", "y"], *NUMBERS]:
         book.active.append(row)
     other = book.create_sheet("repeat")
-    for row in [[0.1, 1 / 3], [0.2], [0.3, "=1+1"]]:
+    for row in [[0.1, 1 / 3], [0.2], [0.3, "n/a"]]:
         other.append(row)
     book.save(stream := io.BytesIO())
     assert read(stream.getvalue(), table=0).to_numpy().tolist() == NUMBERS

@@ -26,3 +26,9 @@ def test_its_largest_distance_is_inferred(isomerase):
 def test_a_simulated_sphere_has_its_radius_of_gyration():
     rg = draws_of(bi.sample(saxs.build(dmax=80), 250, rng=0), "rg")
     assert abs(rg.mean() - 40 * np.sqrt(3 / 5)) < 3 * rg.std() < 0.2
+
+
+def test_a_row_with_no_q_is_not_trimmed_away(tmp_path):
+    (tmp_path / "gap.csv").write_text("q,I,error\n0.01,5,0.1\n,4,0.1\n0.03,3,0.1\n")
+    with pytest.raises(bi.errors.InputError, match="needs its q"):
+        saxs.build(tmp_path / "gap.csv", dmax=80)

@@ -6,7 +6,7 @@ Settings: the `velocity` V, the `dispersion` D, the time `elapsed` T, the `durat
 Derived: `released`, the integral of x.
 Reference: section 4.1 of Polydorides, Wang and Bertsekas (2009), whose five pulses are simulated. They release 74.05.
 
-`build` states the problem on a few hundred cells. `solve_large(build(), basis=100)` solves it on a billion.
+`build` states the problem on a few hundred cells. `solve_large` solves it on a billion.
 """
 
 from functools import partial
@@ -22,6 +22,14 @@ def plume(w: np.ndarray, t: np.ndarray, velocity: float, dispersion: float, elap
     return w / (np.sqrt(np.pi * spread) * (elapsed - t)) * np.exp(-((w - velocity * (elapsed - t)) ** 2) / spread)
 
 
+def boreholes(path: str | None) -> list[Any]:
+    """The distances, the concentrations and their error bars, with None for what is not given."""
+    columns = [np.linspace(6, 300, 50)] if path is None else list(bi.read_table(path).to_numpy().T)
+    if path is not None and len(columns) < 2:
+        raise bi.errors.InputError(f"{path} has one column. It needs the distance and the concentration.")
+    return [*columns, None, None][:3]
+
+
 def build(
     path: str | None = None,
     velocity: float = 1,
@@ -32,39 +40,34 @@ def build(
 ) -> bi.Problem:
     if min(dispersion, duration) <= 0 or duration > elapsed:
         raise bi.errors.InputError("dispersion and duration must be positive, and duration at most elapsed.")
-    columns = [np.linspace(6, 300, 50)] if path is None else list(bi.read_table(path).to_numpy().T)
-    if path is not None and len(columns) < 2:
-        raise bi.errors.InputError(f"{path} has one column. It needs the distance and the concentration.")
+    distances, readings, errors = boreholes(path)
     grid = bi.Grid.uniform(0, duration, cells, name="time of release")
     kernel = partial(plume, velocity=velocity, dispersion=dispersion, elapsed=elapsed)
-    forward, truth = bi.operators.Fredholm(kernel, at=columns[0], grid=grid), None
-    if path is None:
-        truth = bi.gallery.contaminant_release.solution(grid.points)
-        columns = [columns[0], forward @ truth + 0.002 * np.random.default_rng(0).standard_normal(50)]
+    forward, truth = bi.operators.Fredholm(kernel, at=distances, grid=grid), None
+    if readings is None:
+        truth = bi.gallery.contaminant_release.truth(grid.points)
+        readings = forward @ truth + 0.002 * np.random.default_rng(0).standard_normal(len(distances))
     return bi.Problem(
         forward,
-        columns[1],
-        noise=bi.noise.Gaussian(std=columns[2] if len(columns) > 2 else None),
+        readings,
+        noise=bi.noise.Gaussian(std=errors),
         truth=truth,
         derived={"released": lambda x: x @ grid.weights},
         labels={"x": "concentration at the source", "data": "concentration", "at": "distance"},
     )
 
 
-def solve_large(problem: bi.Problem, n: int = 10**9, **options: Any) -> bi.subspace.Solution:
-    """The same readings on `n` cells, whose matrix is never stored. The options are those of `subspace.solve`."""
-    forward, weights = problem.stated["forward"], problem.weighting().precisions
+def solve_large(
+    path: str | None = None, n: int = 10**9, settings: dict[str, Any] | None = None, **options: Any
+) -> bi.subspace.Solution:
+    """On `n` cells, whose matrix is never stored. `settings` go to `build`, and the options to `subspace.solve`."""
+    problem, errors = build(path, **(settings or {})), boreholes(path)[2]
     step = problem.grid.weights.sum() / n
 
     def entry(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        return forward.kernel(forward.at[i], (j + 0.5) * step) * step
+        return problem.forward.kernel(problem.at[i], (j + 0.5) * step) * step
 
-    return bi.subspace.solve(
-        entry,
-        lambda i: problem.data[i],
-        shape=(len(problem.data), n),
-        weights=lambda i: weights[i],
-        noise_std=problem.known.get("noise_std"),
-        grid=problem.grid,
-        **options,
-    )
+    if errors is not None:
+        options |= {"weights": lambda i: errors[i] ** -2.0, "noise_std": 1}
+    shape = (len(problem.data), n)
+    return bi.subspace.solve(entry, lambda i: problem.data[i], shape=shape, grid=problem.grid, **options)

@@ -1,4 +1,9 @@
-"""Ready problems with simulated data. Each function returns a `Problem` that knows its `.truth`."""
+"""Ready problems with simulated data. Each function returns a `Problem` that knows its `.truth`.
+
+So do `second_derivative`, `fox_goodwin`, `inverse_heat`, `optical_slit`, `contaminant_release` and `ring_gravity`,
+called as `(n, noise=0.01, rng=None, *, m=None)` for `m` readings. These six also have `.kernel(w, t)`, `.truth(t)`,
+`.grid(n)`, and `.system(n, m=None)`, whose `.entry`, `.rhs`, `.shape` and `.truth(j)` are for `subspace.solve`.
+"""
 
 from bayesinv.gallery.applications import (
     contaminant_release,

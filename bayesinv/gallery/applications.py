@@ -23,7 +23,7 @@ _DEGREE = 200
 
 @dataclass(frozen=True, repr=False)
 class Application:
-    """`b(w) = ∫ kernel(w, t) x(t) dt` over `domain`, where `x` is `solution`.
+    """`b(w) = ∫ kernel(w, t) x(t) dt` over `domain`, where `x` is `truth`.
 
     With a `reach`, a few stations (50 unless `m` is given) are spaced evenly over (0, reach]. Without, there is a
     reading at every cell.
@@ -31,7 +31,7 @@ class Application:
 
     title: str
     kernel: Callable[[Array, Array], Array]
-    solution: Callable[[Array], Array]
+    truth: Callable[[Array], Array]
     domain: tuple[float, float]
     axis: str
     reach: float | None = None
@@ -40,7 +40,7 @@ class Application:
         """The problem on `n` cells with `m` readings, whose noise has the relative norm `noise`."""
         grid, m = self.grid(n), self._rows(n, m)
         forward = Fredholm(self.kernel, self._stations(np.arange(m), m), grid)
-        return simulated(forward, self.solution(grid.points), grid, noise, rng)
+        return simulated(forward, self.truth(grid.points), grid, noise, rng)
 
     def grid(self, n: int) -> Grid:
         """`n` equal cells across the domain."""
@@ -68,7 +68,7 @@ class Application:
         nodes, weights = np.polynomial.legendre.leggauss(20)
         half = np.diff(edges)[..., None] / 2
         t = edges[:, :-1, None] + half * (nodes + 1)
-        return np.asarray(np.sum(self.kernel(column[..., None], t) * self.solution(t) * half * weights, axis=(1, 2)))
+        return np.asarray(np.sum(self.kernel(column[..., None], t) * self.truth(t) * half * weights, axis=(1, 2)))
 
     @cached_property
     def _curve(self) -> Chebyshev:
@@ -98,7 +98,7 @@ class Entries:
 
     def truth(self, j: Array) -> Array:
         """`x[j]`."""
-        return self.application.solution(self.application._midpoints(j, self.shape[1]))
+        return self.application.truth(self.application._midpoints(j, self.shape[1]))
 
     @cached_property
     def _readings(self) -> Array:

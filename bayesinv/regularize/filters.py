@@ -1,8 +1,9 @@
 """Methods that filter the singular value expansion: `x = x0 + Σ f_i (β_i / s_i) φ_i`.
 
 In all of them `L` is a matrix or an operator (by default the identity), or `"prior"` for the problem's own Gaussian
-prior at unit scale, and `x0` is the guess that the penalty pulls towards (by default zero). A parameter is a number,
-a rule's name or a rule. Left as None, it is chosen by the discrepancy principle if the noise is known, else by GCV.
+prior at unit scale, and `x0` is the guess that the penalty pulls towards (by default zero, or that prior's mean).
+A parameter is a number, a rule's name or a rule. Left as None, it is chosen by the discrepancy principle if the noise
+is known, else by GCV.
 """
 
 from collections.abc import Callable
@@ -28,7 +29,7 @@ from bayesinv.regularize.system import System
 
 
 def modes_of(problem: Problem, L: Any = None, x0: Any = None) -> Modes:
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, L)
     return decompose(system, system.penalty(L))
 
 
@@ -73,7 +74,7 @@ def tikhonov(
         raise InputError("bounds are for linear operators. Write the model in ln x, or use map_estimate.")
     if start is not None:
         raise InputError("start has no effect on a linear problem, which has one minimum. To move the penalty, use x0.")
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, L)
     parameter, penalty = read(lam, "lam", system), system.penalty(L)
     if bounds is None and is_affordable(system.operator, system.whitener, penalty):
         return _solve("tikhonov", Tikhonov(decompose(system, penalty)), parameter)

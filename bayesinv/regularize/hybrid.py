@@ -4,6 +4,7 @@ More steps then do no harm. `lam` regularizes the projected problem, and is chos
 `λ`, or with `inner="tsvd"` the number of singular values kept. It is a number, a rule's name or a rule, such as
 `GCV(weight=...)`; None is the discrepancy principle if the noise is known, and else GCV. `k` is the number of steps.
 Left as None, the iteration goes on until three steps running move the solution by under `tolerance` of its norm.
+`x0` is the guess that the penalty pulls towards.
 """
 
 from collections.abc import Callable, Iterator
@@ -155,7 +156,7 @@ def hybrid_lsqr(
     max_steps: int | None = None,
 ) -> IterativeEstimate:
     """Tikhonov's method, or TSVD, on the space of `lsqr`. By default `tolerance` is 1e-3 and `max_steps` 200."""
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, preconditioner)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner))
     return _hybrid("hybrid_lsqr", space, _bidiagonalize, k, lam, inner, tolerance, max_steps)
 
@@ -173,7 +174,7 @@ def hybrid_gmres(
     max_steps: int | None = None,
 ) -> IterativeEstimate:
     """Tikhonov's method, or TSVD, on the space of `gmres`, or with a `shift` that of `rrgmres`. `A` must be square."""
-    system, shift = System.of(problem, x0), as_count(shift, "shift", least=0)
+    system, shift = System.of(problem, x0, preconditioner), as_count(shift, "shift", least=0)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner, square=True))
     require_square("hybrid_gmres", space.shape)
     return _hybrid(

@@ -23,7 +23,7 @@ from bayesinv.problem import Problem
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
-from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, decide, read
+from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, allowed_misfit, decide, read
 from bayesinv.regularize.system import System
 
 Run: TypeAlias = Callable[[Preconditioned, int, float], tuple[Array | None, Array, Array]]
@@ -77,7 +77,7 @@ def _iterate(
         steps = int(parameter)
     else:
         raise InputError("max_steps limits a rule's search, and has no effect when k is a number. Leave it out.")
-    target = parameter.target(system, len(system.b)) if isinstance(parameter, Discrepancy) else 0.0
+    target = allowed_misfit(parameter, system, len(system.b)) if isinstance(parameter, Discrepancy) else 0.0
     family = Iterates(system, run, steps, target, *preconditioner)
     choice = decide(family, parameter)
     choice = replace(choice, parameter=min(choice.parameter, len(family.path)))
@@ -106,7 +106,7 @@ def lsqr(
     def run(A: Preconditioned, steps: int, target: float) -> tuple[Array, Array, Array]:
         return minimal_residual(golub_kahan(A, A.b, steps, reorthogonalize=reorthogonalize), target)
 
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, preconditioner)
     return _iterate("lsqr", system, run, k, max_steps, read_preconditioner(system, preconditioner))
 
 
@@ -140,7 +140,7 @@ def rrgmres(
     The shift keeps the raw noise out of the solution. `preconditioner="prior"` is the prior's covariance.
     """
     method = "rrgmres" if as_count(shift, "shift", least=0) else "gmres"
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, preconditioner)
     M = read_preconditioner(system, preconditioner, square=True)
     return _iterate(method, system, _arnoldi(method, shift), k, max_steps, M)
 
@@ -202,7 +202,7 @@ def landweber(
 
     `step` must be below `2 / ‖A‖²`, and is by default `1 / ‖A‖²`.
     """
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, preconditioner)
     M = read_preconditioner(system, preconditioner)
     space = Preconditioned(system, *M)
     start = np.random.default_rng(0).standard_normal(space.shape[0])  # any start gives the same norm

@@ -27,7 +27,7 @@ def gauss_newton(problem: Problem, lam: Parameter, L: Any, x0: Any, start: Any) 
     """The local minimum that is reached from `start`: by default `x0` if that is given, and else the prior's centre."""
     first = next(value for value in (start, x0, problem.prior.center) if value is not None)
     x = np.array(on_grid(as_array(first, "start"), problem.grid, "start"))
-    system = System.of(problem, x0, about=x)
+    system = System.of(problem, x0, L, about=x)
     parameter, penalty, data = read(lam, "lam", system), system.penalty(L), signal(problem)
     rough = penalty.penalty if penalty.penalty is not None else np.linalg.pinv(penalty.root().matrix)
 
@@ -52,7 +52,7 @@ def gauss_newton(problem: Problem, lam: Parameter, L: Any, x0: Any, start: Any) 
         # So near the minimum, rounding hides the gain, and the full step is safe.
         length = 1.0 if promised <= 1e-12 * scale else next(lengths, 0.0)
         x = x + length * step
-        system = System.of(problem, x0, about=x)
+        system = System.of(problem, x0, L, about=x)
         # A Jacobian by differences leaves the last digits unsettled.
         converged = used == choice.parameter and promised <= (1e-14 if length else 1e-8) * scale
         if converged or (not length and used == choice.parameter):

@@ -16,7 +16,7 @@ from scipy.special import xlogy
 from bayesinv.arrays import Array, as_array, as_positive
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
-from bayesinv.factor.dense import Whitened, check_proper
+from bayesinv.factor.dense import Whitened
 from bayesinv.grid import on_grid
 from bayesinv.linalg import convex
 from bayesinv.operators.difference import gradient
@@ -107,9 +107,18 @@ def _box(system: System, bounds: Any) -> dict[str, Any]:
     return {"lower": ends[0] - system.x0, "upper": ends[1] - system.x0}
 
 
-def _matrix(penalty: GaussianPrior) -> Any:
+def _is_enclosed(system: System, bounds: Any) -> bool:
+    return bounds is not None and bool(np.isfinite(list(_box(system, bounds).values())).all())
+
+
+def _matrix(system: System, penalty: GaussianPrior, bounds: Any) -> Any:
+    """`L`, if the data see its null space. A large `L` is checked only where a transform or a band gives that."""
     if penalty.penalty is None:
         raise InputError(f"{penalty!r} has no penalty matrix, which this method needs. Pass L, or use map_estimate.")
+    if not penalty.is_diagonal and not _is_enclosed(system, bounds):
+        found = penalty.root() if system.A.shape[1] <= convex.DENSE_SIZE else penalty.fast_field()
+        if found is not None:
+            system.check_seen(found.null, found.accuracy)
     return penalty.penalty
 
 
@@ -133,7 +142,7 @@ def quadratic(
     method: str, system: System, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any
 ) -> Estimate:
     """Tikhonov's method where the singular values are of no use: with bounds, or on a large problem."""
-    L, box = _matrix(penalty), _box(system, bounds)
+    L, box = _matrix(system, penalty, bounds), _box(system, bounds)
 
     def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
         return convex.minimize(A, b, R=lam * L, **box) if box else _least_squares(A, b, lam * L)
@@ -143,7 +152,7 @@ def quadratic(
 
 def nonnegative(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> Estimate:
     """Tikhonov's method with `x ≥ 0`. `lam=0` is non-negative least squares."""
-    system = System.of(problem, x0)
+    system = System.of(problem, x0, L)
     return quadratic("nonnegative", system, read(lam, "lam", system), system.penalty(L), (0, None))
 
 
@@ -161,13 +170,8 @@ def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, boun
 
 def l1(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, bounds: Any = None) -> Estimate:
     """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8."""
-    system = System.of(problem, x0)
-    penalty = system.penalty(L)
-    if L is not None and bounds is None and problem.grid.size <= convex.DENSE_SIZE:
-        A, root = system.A.to_dense(), penalty.root()
-        if root.null.size:
-            check_proper(A @ root.null, float(np.linalg.norm(A)), root.accuracy)
-    return _norms("l1", system, lam, _matrix(penalty), 1, bounds)
+    system = System.of(problem, x0, L)
+    return _norms("l1", system, lam, _matrix(system, system.penalty(L), bounds), 1, bounds)
 
 
 def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool = True, bounds: Any = None) -> Estimate:
@@ -176,10 +180,8 @@ def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool 
     They are not scaled by the step. With `isotropic=False` each direction's difference counts by itself.
     """
     system, shape = System.of(problem), problem.grid.shape
-    probes = np.vstack([np.ones(problem.grid.size), (-1.0) ** np.arange(problem.grid.size), system.A.adjoint(system.b)])
-    images = system.A.apply(probes / np.maximum(np.linalg.norm(probes, axis=1, keepdims=True), np.finfo(float).tiny))
-    if bounds is None:
-        check_proper(images[:1].T, float(np.linalg.norm(images)))
+    if not _is_enclosed(system, bounds):
+        system.check_seen(np.full((problem.grid.size, 1), problem.grid.size**-0.5))
     return _norms("total_variation", system, lam, gradient(shape), len(shape) if isotropic else 1, bounds)
 
 

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from bayesinv.arrays import Array
 from bayesinv.errors import InputError
-from bayesinv.factor.dense import check_proper
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
 from bayesinv.regularize.system import System
@@ -30,9 +29,8 @@ class Preconditioned(Operator):
         A = system.A
         self._set(system=system, M=M, shape=(A.shape[0], (M or A).shape[1]))
         if null is not None and null.size:
-            seen = A.apply(null.T).T
-            check_proper(seen, float(np.linalg.norm(A.to_dense())))
-            images, triangle = np.linalg.qr(seen)
+            system.check_seen(null)
+            images, triangle = np.linalg.qr(A.apply(null.T).T)
             self._set(images=images, free=np.linalg.solve(triangle.T, null.T))
         self._set(b=self.project(system.b))
 

@@ -26,18 +26,18 @@ def as_filter(estimate: Any) -> FilterEstimate:
     return estimate
 
 
-def _truth(problem: Problem, x: Any) -> Array:
-    if x is None and problem.truth is None:
-        raise InputError("The problem has no truth. Pass the x at which the error is to be taken.")
-    return on_grid(as_array(problem.truth if x is None else x, "x"), problem.grid, "x")
+def _truth(problem: Problem, truth: Any) -> Array:
+    if truth is None and problem.truth is None:
+        raise InputError("The problem has no truth. Pass truth=, the x at which the error is to be taken.")
+    return on_grid(as_array(problem.truth if truth is None else truth, "truth"), problem.grid, "truth")
 
 
-def error_split(estimate: Estimate, x: Any = None) -> tuple[Array, Array]:
-    """`estimate.x - x` as the regularization error, which exact data would leave, and the error from the noise.
+def error_split(estimate: Estimate, truth: Any = None) -> tuple[Array, Array]:
+    """`estimate.x - truth` as the regularization error, which exact data would leave, and the error from the noise.
 
-    `x` is the truth, by default the problem's.
+    `truth` is by default the problem's.
     """
-    result, truth = as_filter(estimate), _truth(estimate.problem, x)
+    result, truth = as_filter(estimate), _truth(estimate.problem, truth)
     exact = result._system.x0 + result._respond(result._system.operator.apply(truth - result._system.x0))
     return (exact - truth).reshape(result.x.shape), result.x - exact.reshape(result.x.shape)
 
@@ -62,10 +62,10 @@ def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
     return gain @ system.operator.to_dense() - np.eye(n), x0, float(noise**2 * np.sum(spread**2))
 
 
-def risk(problem: Problem, estimator: Any, x: Any = None) -> float:
-    """`E‖x̂ - x‖²` over the noise: the squared bias plus the variance. `x` is by default the problem's truth."""
+def risk(problem: Problem, estimator: Any, truth: Any = None) -> float:
+    """`E‖x̂ - truth‖²` over the noise: the squared bias plus the variance. `truth` is by default the problem's."""
     bias, x0, variance = _affine(problem, estimator)
-    return float(np.sum((bias @ (_truth(problem, x) - x0)) ** 2)) + variance
+    return float(np.sum((bias @ (_truth(problem, truth) - x0)) ** 2)) + variance
 
 
 def bayes_risk(problem: Problem, estimator: Any) -> float:

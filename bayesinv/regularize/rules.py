@@ -51,13 +51,14 @@ class Discrepancy(Rule):
     delta: float | None = None
     safety: float | None = None
 
-    def target(self, system: System, rows: int) -> float:
-        """The bound on `‖r‖²`."""
-        safety = self.safety or (1.0 if self.delta else safe_factor(rows))
-        return (safety * _noise_norm(self.delta, system, rows, "Discrepancy")) ** 2
-
     def choose(self, family: Family) -> Choice:
-        return root(family, family.misfit, self.target(family.system, family.rows), "squared residual norm")
+        return root(family, family.misfit, allowed_misfit(self, family.system, family.rows), "squared residual norm")
+
+
+def allowed_misfit(rule: Discrepancy, system: System, rows: int) -> float:
+    """The bound on `‖r‖²`."""
+    safety = rule.safety or (1.0 if rule.delta else safe_factor(rows))
+    return (safety * _noise_norm(rule.delta, system, rows, "Discrepancy")) ** 2
 
 
 @dataclass(frozen=True)

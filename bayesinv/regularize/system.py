@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_array, one_of
+from bayesinv.arrays import EPS, Array, as_array, one_of
 from bayesinv.errors import InputError
+from bayesinv.factor.dense import check_proper
 from bayesinv.grid import on_grid
 from bayesinv.noise.whitener import Diagonal, Whitener
 from bayesinv.operators.base import Operator
@@ -56,13 +57,18 @@ class System:
     noise: float | None
 
     @classmethod
-    def of(cls, problem: Problem, x0: Any = None, about: Array | None = None) -> Self:
-        """The system of a linear problem, or that of a nonlinear one linearized `about` a point."""
+    def of(cls, problem: Problem, x0: Any = None, L: Any = None, about: Array | None = None) -> Self:
+        """The system of a linear problem, or that of a nonlinear one linearized `about` a point.
+
+        `x0` is by default zero, or the prior's mean where `L` (or a preconditioner) is `"prior"`.
+        """
         if about is None and not isinstance(as_problem(problem).forward, Operator):
             raise InputError(
                 "This method needs a fixed linear operator. For a nonlinear one use tikhonov or map_estimate. For one "
                 "with unknown parameters use map_estimate, or compare, which fixes them where the posterior has them."
             )
+        if x0 is None and isinstance(L, str):
+            x0 = _own_prior(problem, L).center
         guess = on_grid(as_array(0.0 if x0 is None else x0, "x0"), problem.grid, "x0")
         operator, data = problem.operator(x=about), signal(problem)
         if about is not None:
@@ -107,17 +113,27 @@ class System:
     def penalty(self, L: Any) -> GaussianPrior:
         """The Gaussian prior whose density at unit scale is `exp(-‖Lx‖²/2)`."""
         problem = self.problem
-        if not isinstance(L, str):
-            prior = Gaussian() if L is None else Penalty(L)
-            return prior.bind(problem.grid, getattr(problem.forward, "boundary", None))
-        one_of(L, "name for L or the preconditioner", ["prior"])
-        own = problem.prior.base if isinstance(problem.prior, Bounded) else problem.prior
-        if not isinstance(own, GaussianPrior) or set(own.scales) - {"prior_std", *problem.known}:
-            raise InputError(
-                f'"prior" stands for a Gaussian prior of known shape, and this problem has {problem.prior!r}. '
-                "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
-            )
-        return own
+        if isinstance(L, str):
+            return _own_prior(problem, L)
+        prior = Gaussian() if L is None else Penalty(L)
+        return prior.bind(problem.grid, getattr(problem.forward, "boundary", None))
+
+    def check_seen(self, null: Array, accuracy: float = EPS) -> None:
+        """Raise unless the data see every direction in the orthonormal columns of `null`."""
+        if null.size:
+            probes = np.random.default_rng(0).standard_normal((9, len(null))) / 3  # their images have the norm of A
+            check_proper(self.A.apply(null.T).T, float(np.linalg.norm(self.A.apply(probes))), 10 * accuracy)
+
+
+def _own_prior(problem: Problem, name: str) -> GaussianPrior:
+    one_of(name, "name for L or the preconditioner", ["prior"])
+    own = problem.prior.base if isinstance(problem.prior, Bounded) else problem.prior
+    if not isinstance(own, GaussianPrior) or set(own.scales) - {"prior_std", *problem.known}:
+        raise InputError(
+            f'"prior" stands for a Gaussian prior of known shape, and this problem has {problem.prior!r}. '
+            "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
+        )
+    return own
 
 
 def signal(problem: Problem) -> Array:

@@ -1,11 +1,13 @@
 """Units, degenerate data and unusable settings, for every method and rule."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import bayesinv as bi
 from bayesinv import regularize as reg
-from bayesinv.errors import InputError
+from bayesinv.errors import ImproperPosteriorError, InputError
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesinv.errors.BayesinvWarning")
@@ -114,3 +116,24 @@ def test_one_reading_or_one_unknown(shape, known):
 def test_an_unusable_setting_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", [reg.tikhonov, reg.nonnegative, reg.l1, partial(reg.l1, bounds=(0, None))])
+def test_a_null_vector_that_the_operator_shares_with_l_is_refused(method):
+    blind = bi.Problem(A - A.mean(axis=1, keepdims=True), Y)
+    with pytest.raises(ImproperPosteriorError):
+        method(blind, 0.1, bi.operators.Difference(16))
+
+
+def test_the_same_where_the_operator_is_too_large_to_factorize():
+    n = 5000
+    with pytest.raises(ImproperPosteriorError):
+        reg.tikhonov(bi.Problem(bi.operators.Difference(n, 2), np.ones(n - 2)), 0.1, bi.operators.Difference(n))
+
+
+def test_the_problems_own_prior_brings_its_mean():
+    problem = BASE.replace(prior=bi.priors.Matern(mean=np.linspace(1, 3, 16), std=0.2, length=3))
+    mode = bi.map_estimate(problem).x
+    assert_close(reg.tikhonov(problem, STD / 0.2, "prior").x, mode)
+    assert_close(reg.hybrid_lsqr(problem, STD / 0.2, 16, preconditioner="prior").x, mode, 1e-6)
+    assert_close(reg.lsqr(problem, 0, preconditioner="prior").x, problem.prior.mean)

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import erf, log_ndtr
 
 from bayesinv.arrays import EPS, Array, as_array, frozen, rms
 from bayesinv.errors import InputError
@@ -12,12 +12,14 @@ from bayesinv.grid import Grid, on_grid
 from bayesinv.immutable import FrozenMap
 from bayesinv.linalg.roots import Root, svd
 from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.gaussian import Penalty
 from bayesinv.priors.matern import Matern
-from bayesinv.priors.sparse import SparsePrior
+from bayesinv.priors.smooth import Smooth
+from bayesinv.priors.sparse import Laplace, SparsePrior
 from bayesinv.scales import Hyperprior, Values
 
 _LENGTH = 0.2  # of the grid's extent: a Matérn length that was left out
-_TRIES = 10**8  # numbers drawn, at most, in search of draws inside the bounds
+_TRIES = 2 * 10**8  # numbers drawn, at most, in search of draws inside the bounds
 
 
 class Bounded(Prior):
@@ -70,7 +72,10 @@ class Bounded(Prior):
             )
         if scales.get("prior_length", 1.0) is None:
             fixed["prior_length"] = _LENGTH * max(axis.extent for axis in self.grid.axes)
-        if isinstance(scales["prior_std"], float) or self._is_diagonal or self.is_cone:
+        if isinstance(scales["prior_std"], float) or self._is_diagonal:
+            return fixed
+        if self.is_cone:
+            self._check_flat()
             return fixed
         reach = np.abs(np.array(self.bounds) - self.base.center).max(axis=0)
         if scales["prior_std"] is None and isinstance(self.base, Matern) and np.isfinite(reach).all():
@@ -80,6 +85,18 @@ class Bounded(Prior):
             "inside them changes with std, and has no formula. Give std a number, or use one bound and put the mean "
             "there, as Positive does with no mean."
         )
+
+    def _check_flat(self) -> None:
+        """The share inside a cone is free of `std` only if the flat directions stay flat, and are not boxed in."""
+        low, high = self.bounds
+        signs, penalty = np.isfinite(low) * 1.0 - np.isfinite(high), self.base.penalty
+        if isinstance(self.base, Matern) or (penalty is not None and _is_flat(penalty, signs)):
+            return
+        if not _leads_inside(signs[:, None] * flat_directions(self.base)):
+            raise InputError(
+                "The std of this bounded prior cannot be inferred: the bounds close off a direction that the prior "
+                "leaves flat, so the share of it inside them changes with std. Give std a number."
+            )
 
     @property
     def _is_diagonal(self) -> bool:
@@ -92,9 +109,7 @@ class Bounded(Prior):
         if (np.isfinite(low) & np.isfinite(high)).any():
             return False
         offset = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, mean)) - mean
-        if not offset.any() or self.base.penalty is None:
-            return not offset.any()
-        return bool((np.abs(self.base.penalty @ offset) <= 64 * EPS * (abs(self.base.penalty) @ np.abs(offset))).all())
+        return not offset.any() or (self.base.penalty is not None and _is_flat(self.base.penalty, offset))
 
     @property
     def boundary(self) -> str | None:
@@ -160,7 +175,7 @@ class Bounded(Prior):
             return np.asarray(self.base.center + signs * np.abs(offsets))
         kept, size, tried = np.empty((0, n)), 16 * count, 0
         while len(kept) < count:
-            if tried * n > _TRIES * (len(kept) + 1):
+            if tried * n > _TRIES * min((2 * len(kept) + 8) / count, 1):  # at this rate the tries would run out
                 raise InputError(
                     f"{self!r} cannot be drawn from: only {len(kept)} of {tried} draws of the uncut prior lay inside "
                     "the bounds. Use a longer length, or a mean further inside them."
@@ -192,11 +207,41 @@ class Positive(Bounded):
         return f"priors.Positive({self._inside()})"
 
 
+def unwrapped(prior: Prior) -> GaussianPrior | SparsePrior:
+    """The prior without its bounds."""
+    base = prior.base if isinstance(prior, Bounded) else prior
+    assert isinstance(base, GaussianPrior | SparsePrior)
+    return base
+
+
+def flat_directions(prior: GaussianPrior | SparsePrior) -> Array:
+    """Orthonormal columns that span the prior's null space, found without a dense factorization where that can be."""
+    if isinstance(prior, Penalty) and prior.given is None:
+        return Laplace(prior.operator).bind(prior.grid).null
+    return np.linalg.qr(prior.null)[0] if isinstance(prior, Smooth | SparsePrior) else prior.root().null
+
+
+def _is_flat(penalty: Any, direction: Array) -> bool:
+    return bool((np.abs(penalty @ direction) <= 64 * EPS * (abs(penalty) @ np.abs(direction))).all())
+
+
+def _leads_inside(null: Array) -> bool:
+    """Whether some combination of the columns is positive in every row that is not zero."""
+    from scipy.optimize import linprog
+
+    norms = np.linalg.norm(null, axis=1)
+    rows = null[norms > 1e-9] / norms[norms > 1e-9, None]
+    if not rows.size or (rows @ rows.sum(axis=0) > 1e-9).all():
+        return True
+    return bool(linprog(np.zeros(rows.shape[1]), -rows, -np.ones(len(rows)), bounds=(None, None)).success)
+
+
 def log_between(a: Array, b: Array) -> Array:
-    """`ln (Φ(b) - Φ(a))` for `a < b`, taken in whichever tail keeps its digits."""
+    """`ln (Φ(b) - Φ(a))` for `a < b`, taken in the middle or in whichever tail keeps its digits."""
     near, far = np.where(a > 0, -a, b), np.where(a > 0, -b, a)
-    with np.errstate(divide="ignore"):
-        return np.asarray(log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near))))
+    with np.errstate(all="ignore"):
+        tail = log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near)))
+        return np.where(far > -1, np.log((erf(near / 2**0.5) - erf(far / 2**0.5)) / 2), tail)
 
 
 def _bound(value: Any, infinity: float, name: str) -> Array:

@@ -20,6 +20,7 @@ def stated(prior, n=8):
         priors.Positive(priors.Smooth(mean=np.arange(8))),
         priors.Bounded(priors.Matern(mean=2), upper=2),
         priors.Bounded(priors.TotalVariation(), lower=5),
+        priors.Bounded(priors.Smooth(order=2), lower=[0] + [-np.inf] * 7, upper=[np.inf] * 7 + [0]),
     ],
     ids=repr,
 )
@@ -46,6 +47,11 @@ def test_what_was_left_out_and_cannot_be_inferred_is_fixed_and_said():
         (lambda: priors.Bounded(priors.Matern(std=stats.lognorm(1)), lower=0, upper=1), "cannot be inferred"),
         (lambda: priors.Bounded(priors.Smooth(boundary="zero"), lower=1), "cannot be inferred"),
         (lambda: priors.Bounded(priors.TotalVariation(), lower=0, upper=1), "cannot be inferred"),
+        (lambda: priors.Positive(priors.Laplace(abs(np.diff(np.eye(8), axis=0)))), "close off a direction"),
+        (
+            lambda: priors.Bounded(priors.Smooth(order=1), lower=[0] + [-np.inf] * 7, upper=[np.inf] * 7 + [0]),
+            "close off a direction",
+        ),
         (lambda: priors.Bounded(), "no finite bound"),
         (lambda: priors.Bounded(lower=np.arange(8), upper=5), "not below upper at index 5"),
         (lambda: priors.Bounded(lower=[0, np.nan]), "index 1"),
@@ -70,3 +76,8 @@ def test_draws_of_a_bounded_field_are_cut_and_not_clipped():
     share = 1 / 4 + np.arcsin(0.6) / (2 * np.pi)
     assert x.min() > 0
     np.testing.assert_allclose(x.mean(axis=0), 2 * 1.6 / (2 * np.sqrt(2 * np.pi) * share), rtol=0.015)
+
+
+def test_the_share_in_a_box_keeps_its_digits_under_a_vast_std():
+    prior = stated(priors.Bounded(priors.Gaussian(), lower=1, upper=3), 1).prior
+    assert prior.log_mass(1e30) == pytest.approx(np.log(2 * stats.norm.pdf(0, scale=1e30)))

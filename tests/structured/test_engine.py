@@ -190,3 +190,13 @@ def test_the_map_sets_an_unknown_scale_where_its_marginal_peaks():
 def test_a_horseshoe_has_no_map():
     with pytest.raises(ValueError, match="no MAP estimate"):
         bi.map_estimate(blurred(8, priors.Horseshoe()))
+
+
+@pytest.mark.parametrize("prior", [priors.Positive(), priors.TotalVariation()], ids=repr)
+def test_a_vague_hyperprior_does_not_set_the_start(prior):
+    def run(seed, precision):
+        problem = blurred(16, prior).replace(noise=bi.noise.Gaussian(precision=precision))
+        return columns(bi.sample(problem, rng=seed, executor=1))
+
+    # Where the data have weight both densities are nearly 1 / precision, but the median of the first is 1e-295.
+    assert gap(run(0, stats.gamma(1e-3, scale=1e6)), run(1, stats.loguniform(1, 1e6))) < 4.5

@@ -10,11 +10,12 @@ from bayesinv.files.source import PathLike
 from bayesinv.operators.base import Operator
 from bayesinv.parallel import limit_cores
 from bayesinv.parallel.cores import count_cores
+from bayesinv.priors.bounded import unwrapped
 from bayesinv.problem import Problem
 from bayesinv.sampling.chains import run_chains
 from bayesinv.sampling.request import Draws, Request
 from bayesinv.sampling.structured.estimate import mode
-from bayesinv.sampling.structured.inputs import DENSE, data_sets, unwrapped
+from bayesinv.sampling.structured.inputs import DENSE, data_sets
 
 __all__ = ["mode", "refusal", "run"]
 

@@ -7,18 +7,10 @@ from scipy import sparse
 
 from bayesinv.arrays import EPS, Array
 from bayesinv.linalg.roots import svd
-from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.bounded import Bounded, flat_directions, unwrapped
 from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem
-from bayesinv.sampling.structured.inputs import (
-    DENSE,
-    DataSet,
-    Scales,
-    check_seen,
-    data_sets,
-    flat_directions,
-    unwrapped,
-)
+from bayesinv.sampling.structured.inputs import DENSE, DataSet, Scales, check_seen, data_sets
 from bayesinv.sampling.structured.mixture import Mixture
 from bayesinv.sampling.structured.stepped import Bouncing, Cells
 from bayesinv.sampling.structured.sweeps import Sweeper

@@ -14,12 +14,12 @@ from bayesinv.errors import InputError, warn
 from bayesinv.estimate import Estimate
 from bayesinv.linalg import convex
 from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.bounded import Bounded, flat_directions, unwrapped
 from bayesinv.priors.sparse import Horseshoe, Laplace
 from bayesinv.problem import Problem
 from bayesinv.regularize.system import Weighted
 from bayesinv.sampling.sample import sample
-from bayesinv.sampling.structured.inputs import check_seen, data_sets, flat_directions, unwrapped, walls
+from bayesinv.sampling.structured.inputs import check_seen, data_sets, walls
 from bayesinv.scales import Values
 
 

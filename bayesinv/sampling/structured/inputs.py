@@ -13,11 +13,7 @@ from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.whitener import Deflated, Whitener
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.combine import Measured
-from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.bounded import Bounded
-from bayesinv.priors.gaussian import Penalty
-from bayesinv.priors.smooth import Smooth
-from bayesinv.priors.sparse import Laplace, SparsePrior
 from bayesinv.problem import Problem
 from bayesinv.readings import Readings
 from bayesinv.scales import Hyperprior
@@ -92,20 +88,6 @@ def data_sets(problem: Problem) -> list[DataSet]:
     return sets
 
 
-def unwrapped(prior: Prior) -> GaussianPrior | SparsePrior:
-    """The prior without its bounds."""
-    base = prior.base if isinstance(prior, Bounded) else prior
-    assert isinstance(base, GaussianPrior | SparsePrior)
-    return base
-
-
-def flat_directions(prior: GaussianPrior | SparsePrior) -> Array:
-    """Orthonormal columns that span the prior's null space, found without a dense factorization where that can be."""
-    if isinstance(prior, Penalty) and prior.given is None:
-        return Laplace(prior.operator).bind(prior.grid).null
-    return np.linalg.qr(prior.null)[0] if isinstance(prior, Smooth | SparsePrior) else prior.root().null
-
-
 def check_seen(sets: list[DataSet], null: Array, accuracy: float = EPS) -> None:
     """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
     if null.size:
@@ -134,11 +116,11 @@ class Scales:
         self.problem, self.names = problem, [*(part.name for part in sets), "prior_std"]
         unknowns = problem.unknowns
         self.free = np.array([name in unknowns for name in self.names])
-        self.start = np.log([unknowns[name].median if name in unknowns else problem.known[name] for name in self.names])
+        self.start = np.log([{**problem.known, **problem.start}[name] for name in self.names])
         self.knots, self.densities = np.zeros((2, len(self.names), _KNOTS))
         self.tables, self.unknown = (self.free, self.knots, self.densities), np.flatnonzero(self.free).tolist()
         for i in self.unknown:
-            self.knots[i] = _knots(unknowns[self.names[i]])
+            self.knots[i] = _knots(unknowns[self.names[i]], problem.start[self.names[i]])
             self.densities[i] = self._exact(self.names[i], self.knots[i])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,9 +152,9 @@ class Scales:
         return float(np.sqrt(np.mean(error**2)))
 
 
-def _knots(hyperprior: Hyperprior) -> Array:
-    """Logarithms that lie closest together about the median, and towards any end of the support."""
-    low, middle, high = hyperprior.to_free(hyperprior.quantile([0.25, 0.5, 0.75]))
-    spread = min((high - low) / 2, 1.0)
-    free = middle + spread * np.sinh(np.arcsinh(_REACH / spread) * np.linspace(-1, 1, _KNOTS))
+def _knots(hyperprior: Hyperprior, start: float) -> Array:
+    """Logarithms that lie closest together about the start, and towards any end of the support."""
+    with np.errstate(all="ignore"):  # the quartiles of a vague hyperprior overflow
+        spread = np.fmin(np.ptp(hyperprior.to_free(hyperprior.quantile([0.25, 0.75]))) / 2, 1.0)
+    free = hyperprior.to_free(start) + spread * np.sinh(np.arcsinh(_REACH / spread) * np.linspace(-1, 1, _KNOTS))
     return np.log(hyperprior.from_free(free))

@@ -7,10 +7,11 @@ import numpy as np
 
 from bayesinv.arrays import Array
 from bayesinv.linalg.roots import times
+from bayesinv.priors.bounded import unwrapped
 from bayesinv.priors.sparse import Horseshoe, Laplace
 from bayesinv.sampling.chains import State
 from bayesinv.sampling.structured.compiled import dense, scaling
-from bayesinv.sampling.structured.inputs import Scales, unwrapped
+from bayesinv.sampling.structured.inputs import Scales
 from bayesinv.sampling.structured.sweeps import Sweeper
 from bayesinv.sampling.structured.systems import Dense, Factored, Solution, Stepped, System
 

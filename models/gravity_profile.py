@@ -5,8 +5,8 @@ Columns: distance in km, and the anomaly in mGal.
 Settings: `depth` of the section and `cell` size in km; the prior's `contrast` in kg/m³ and `length` in km; the
 readings' `error` in mGal and its correlation length `error_length` in km; the `regional` level in mGal (left out, the
 mean of the two ends). One reading in each cell's width is used.
-Derived: `mass`, the excess in kg for each metre across the line, and `center_depth` in km, that of the centre of the
-squared contrast.
+Derived: `mass`, the excess in kg for each metre across the line, and its parts `upper_mass` and `lower_mass`, above and
+below half the depth.
 Data: the residual Bouguer anomaly over the Weardale granite, digitized from Bott's map of 1967 and published with
 B. Tozer's gmg. Digitizing makes the errors correlated. There is no published posterior. The granite's contrast is
 about -150 kg/m³.
@@ -57,7 +57,8 @@ def build(
         truth=truth,
         derived={
             "mass": lambda x: 1e6 * (x * grid.weights).sum(),
-            "center_depth": lambda x: np.average(down.points, weights=(x**2).sum(axis=1)),
+            "upper_mass": lambda x: 1e6 * (x * grid.weights)[down.points < depth / 2].sum(),
+            "lower_mass": lambda x: 1e6 * (x * grid.weights)[down.points >= depth / 2].sum(),
         },
         at=at,
         labels={"x": "density contrast (kg/m³)", "data": "anomaly (mGal)", "at": "distance (km)"},

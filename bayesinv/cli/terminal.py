@@ -60,11 +60,12 @@ def noting(model: str | None) -> Iterator[list[str]]:
 
 
 def table(title: str, rows: list[list[str]]) -> None:
-    """Print names flush left, and the rest flush right."""
+    """Print text flush left, and numbers flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.ljust if heading in tables.TEXT else str.rjust for heading in rows[0]]
     say(f"\n{title}")
-    for name, *cells in rows:
-        say("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+    for row in rows:
+        say("".join(f"  {side(cell, width)}" for side, cell, width in zip(sides, row, widths, strict=True)).rstrip())
 
 
 def _item(text: str) -> None:

@@ -23,7 +23,8 @@ _DAMAGED = re.compile(rf"(?!\d+(?:[/:]|-\w+-|\.\d\d?\.(?:19|20)\d\d\b))[<>~≈$�
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?:[.,]\d+)?")
 
 COMMENT = re.compile(rf"\s*\"?(?!{_SHEET_ERROR})(?:[#%!]+|//)")
-_REMARK = re.compile(rf"(?<=[\d.,;\s])(?!{_SHEET_ERROR})(?:#|(?<=\s)(?:!|//|% ))")
+# A # that touches a number is part of it, as in the 1.#INF of Windows, unless a space follows.
+_REMARK = re.compile(rf"(?<=[,;\s])(?!{_SHEET_ERROR})#|(?<=[\d.])# |(?<=\s)(?:!|//|% )")
 _RULER = re.compile(r"[-=_+|:,;\s]*|\s*\*{20,}\s*")
 # Fixed-width output leaves no space before a minus sign: 1.0E+00-2.0E+00.
 _RUN_TOGETHER = re.compile(r"(?<=[EeDd][+-]\d\d)(?=-\d?\.)")
@@ -58,7 +59,7 @@ class Dialect:
         remark = _REMARK.search(line)
         if remark and (before := self.split(line[: remark.start()].rstrip(" "))):
             kinds = set(map(kind, before))
-            if "n" in kinds and kinds <= set("nme") and (before[-1] or line[remark.end() :].startswith(" ")):
+            if "n" in kinds and kinds <= set("nme") and (before[-1] or line.startswith(" ", remark.end())):
                 line = line[: remark.start()].rstrip(" ")
         cells = self.split(line)
         if self.thousands is None:

@@ -52,6 +52,9 @@ class Sheet:
     def __init__(self, name: str, lines: list[str], dialect: Dialect) -> None:
         self.name, self.lines, self.dialect = name, lines, dialect
         self.shapes = dialect.shapes(lines)
+        if '""' in lines and all(len(shape) < 2 or "n" not in shape for shape in self.shapes):
+            # In a single column, CSV writes a missing value so.
+            self.shapes = ["m" if line == '""' else shape for line, shape in zip(lines, self.shapes, strict=True)]
 
     def cells(self, row: int) -> list[str]:
         return self.dialect.cells(self.lines[row])

@@ -27,6 +27,8 @@ _MARKS = {
 }
 # Typographic minus signs, unbreakable spaces, invisible marks, and the end-of-file byte of DOS.
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "\ufeff\u200b\u200e\u200f\x1a")
+_LINE_END = re.compile("\r\n?|[\v\x85\u2028\u2029]")
+_QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?![\s,;])(?:[^"]|""){1,500}"(?![^\n,;\t])')
 # A cell with a formula and no value. That of type "str" has a value, which is empty text.
 _NO_VALUE = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>')
 
@@ -80,10 +82,18 @@ def _text_lines(raw: bytes, file: Path, encoding: str | None) -> list[str]:
         ) from None
     if "\0" in text:
         raise InputError(f"{file} is a binary file, not a table. Export it as text, CSV or .xlsx.")
-    text = text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n")
-    if text.count("\n") > MAX_LINES:
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise _too_large(file)
-    return text.split("\n")
+    return _split(_LINE_END.sub("\n", text.translate(_PLAIN)))
+
+
+def _split(text: str) -> list[str]:
+    """The lines. A row with a line break inside a quoted cell is put on its first line, and the others are blank."""
+    lines = text.split("\n")
+    if '"' not in text or not any(line.count('"') % 2 for line in lines):
+        return lines
+    rows = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\0"), text).split("\n")
+    return [line for row in rows for line in (row.replace("\0", " "), *[""] * row.count("\0"))]
 
 
 def _cell_text(value: Any) -> str:

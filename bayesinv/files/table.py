@@ -84,16 +84,18 @@ def _frame(sheet: Sheet, table: Table, columns: dict[int, Any]) -> "pandas.DataF
     import pandas
 
     names, units = dict(enumerate(table.header.names)), dict(enumerate(table.header.units))
-    labels: list[str | int] = []
+    labels: dict[str | int, int] = {}
     seen: Counter[str | int] = Counter()
     for position, j in enumerate(columns):
-        label = names.get(j) or position
-        seen[label] += 1
-        labels.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
-    frame = pandas.DataFrame(dict(enumerate(columns.values()))).set_axis(labels, axis=1)
+        label = name = names.get(j) or position
+        while label in labels:
+            seen[name] += 1
+            label = f"{name} ({seen[name] + 1})"
+        labels[label] = j
+    frame = pandas.DataFrame({label: columns[j] for label, j in labels.items()})
     frame.attrs = {
         "title": table.header.title,
-        "units": {label: units[j] for label, j in zip(labels, columns, strict=True) if units.get(j)},
+        "units": {label: units[j] for label, j in labels.items() if units.get(j)},
         "preamble": "\n".join(sheet.lines[: table.rows[0]]),
         "lines": (table.rows[0] + 1, table.rows[-1] + 1),
     }

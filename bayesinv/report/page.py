@@ -46,6 +46,7 @@ def render(
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     html: str = template.render(
         title=title,
+        text=tables.TEXT,
         percent=f"{100 * PROB:g}%",
         contents=contents,
         pictures=_pictures(contents),

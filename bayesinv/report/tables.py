@@ -10,6 +10,7 @@ from bayesinv.adapters.arviz import ess_and_rhat
 from bayesinv.grid import grid_coords
 from bayesinv.report.contents import PROB, Contents
 
+TEXT = ("", "method", "rule", "flags")  # the headings of the columns that hold words
 _CELLS = 5
 _SUMMARY = ["quantity", "mean", "std", "lower", "upper", "ess_bulk", "r_hat"]
 

@@ -29,6 +29,7 @@ def read(tmp_path):
         '"t","y"\r"0,5","-1200"\r"1","0,0025"\r"1,5","3,25"\r\x1a',
         "Run 7 of 2024\nT = 25.0\n\n t    y\n---  ---\n.5  \u22121.2e3\n1.  2.5E-3  # odd\n% skip\n1.5\t3.25\nEnd\n",
         " 5.0D-01-1.2D+03\n 1.0d+00 2.5D-03\n 1.5D0 0.325+001\n",
+        "0.5 -1200\u20281 0.0025\x851.5 3.25",
         "3\n0.5 -1200\n1 0.0025\n1.5 3.25\n",
         ",t,y\n,-,-\n,0.5,-1200\n,1,0.0025\n,1.5,3.25\n,Total,-1196.7\n",
         "| t | y |\n|---|---|\n| 0.5 | -1200 |\n| 1 | 0.0025 |\n| 1.5 | 3.25 |\n",
@@ -101,6 +102,37 @@ def test_a_damaged_row_is_never_passed_over(read, separator, row, damage):
 def test_a_first_row_that_may_number_the_columns_or_count_the_rows_is_pointed_out(read, text):
     with pytest.warns(BayesinvWarning, match=r"lines=\(2, None\)"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("1 1.#QNAN\n2 3.5\n3 4\n", 1),
+        ("1,2\n2,3.5\n3,-1.#INF\n", 3),
+        ("name,t,y\nA,0.5,2.5\n#2,1.5,3.5\nB,2.5,4.5\n", 3),
+        ("1\t2.5\n-\t-\n3\t4.5\n", 2),
+        ("y\n3.5\n4.5\noverflow\n", 4),
+        ("y\nabout 1.1\n4.5\n5.5\n", 2),
+        ("2.5\n3.5\n4.5 lamp was changed here\n", 3),
+        ("x = [1.5\n3.5\n5.5\n];\n", 1),
+        ("1,2.5\n2,3.5\n3,4.5\npaused\n4,5.5,late\n", 5),
+        ("0,1x\nresumed\n1,2.5\n2,3.5\n", 1),
+        ("t,y\n1,5,2,25\n2,5,3,75\n", 1),
+        ("a\tb\tc\n1\t\t3\n1\t2\n4\t5\n", 1),
+        ("n;t;y\na;1;2,5\nb;2;3,5\nSumme;3;6\n", 4),
+    ],
+)
+def test_a_line_that_may_be_misread_is_named(read, text, line):
+    with pytest.raises((InputError, BayesinvWarning), match=f"line {line}"):
+        read(text)
+
+
+def test_quoted_line_breaks_and_gaps(read):
+    frame = read('"time\n(s)",y,note\n1,2.5,"see\n7,8,x"\n2,3.5,c\n')
+    assert frame.to_dict("list") == {"time (s)": [1, 2], "y": [2.5, 3.5], "note": ["see 7,8,x", "c"]}
+    assert frame.attrs["lines"] == (3, 5)
+    np.testing.assert_array_equal(read('y\n3.5\n""\n5\n')["y"], [3.5, np.nan, 5])
+    assert list(read("y,y,y (2)\n1,2,3\n4,5,6\n")) == ["y", "y (2)", "y (2) (2)"]
 
 
 def workbook(*rows):

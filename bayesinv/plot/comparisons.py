@@ -48,7 +48,7 @@ def _overlay(t: Array, curves: dict[str, Array], ax: Any) -> Any:
         line = (
             {"lw": 1.2, "ls": dashes, "marker": "." if len(t) < 12 else None}
             if beyond < 3
-            else {"lw": 0.5, "alpha": 0.4}
+            else {"lw": 0.7, "alpha": 0.6}
         )
         ax.plot(t, x.reshape(-1), color=colour, label=style.text(label), **line)
         if beyond < 0.5:

@@ -22,8 +22,9 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, ax: Any = N
 
     `result` comes from `sample`, `posterior`, `map_estimate` or a regularizer; all but the first may be passed alone.
     An axis is logarithmic where the values are nearly all positive and crowd at the small end of a wide range.
-    Joined data sets get a column of two axes each. Data that form an image, such as a photograph or a sinogram, are
-    shown as one, beside the image of the residuals; of a volume, the middle slice is shown. `ax` takes such axes.
+    Joined data sets, and the two parts of complex data, get a column of two axes each. Data that form an image, such as
+    a photograph or a sinogram, are shown as one, beside the image of the residuals; of a volume, the middle slice is
+    shown. `ax` takes as many axes as are returned.
     """
     if result is None:
         problem, result = getattr(problem, "problem", None), problem  # type: ignore[assignment]
@@ -32,18 +33,18 @@ def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, ax: Any = N
     found, prob = fitted(as_problem(problem), result), as_probability(prob)
     if _is_image(problem):
         return _images(problem, found, ax)
-    data_sets = _data_sets(problem)
+    parts = _parts(problem)
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = axes_for(problem, plt.figure(figsize=(3.0 + 4 * len(data_sets), 5.0), layout="constrained"))
-    if np.size(ax) != 2 * len(data_sets):
+        ax = axes_for(problem, plt.figure(figsize=(3.0 + 4 * len(parts), 5.0), layout="constrained"))
+    if np.size(ax) != 2 * len(parts):
         raise InputError(
-            f"plot.fit draws on {2 * len(data_sets)} axes, and ax has {np.size(ax)}. Give one for the data and one for "
-            f"the residuals of each data set, as from plt.subplots(2, {len(data_sets)})."
+            f"plot.fit draws on {2 * len(parts)} axes, and ax has {np.size(ax)}. Give one for the data and one for "
+            f"the residuals of each part, as from plt.subplots(2, {len(parts)})."
         )
-    for (top, bottom), (title, series) in zip(np.reshape(ax, (2, -1)).T, data_sets.items(), strict=True):
-        _curves(problem, found, series, prob, style.axes(top), style.axes(bottom))
+    for (top, bottom), (title, rows) in zip(np.reshape(ax, (2, -1)).T, parts.items(), strict=True):
+        _curves(problem, found, rows, prob, style.axes(top), style.axes(bottom))
         top.set_title(style.text(title))
     return np.asarray(ax, dtype=object)
 
@@ -52,47 +53,47 @@ def axes_for(problem: Problem, figure: Any) -> Any:
     """The axes that `fit` needs, in a figure or a subfigure."""
     if _is_image(problem):
         return figure.subplots(1, 2)
-    return figure.subplots(2, len(_data_sets(problem)), sharex="col", height_ratios=(3, 1))
+    return figure.subplots(2, len(_parts(problem)), sharex="col", height_ratios=(3, 1))
 
 
-def _data_sets(problem: Problem) -> dict[str, dict[str, Array]]:
-    """For each data set, the rows of each series that is drawn in it."""
+def columns_for(problem: Problem) -> int:
+    """How many panels `fit` sets side by side."""
+    return 2 if _is_image(problem) else len(_parts(problem))
+
+
+def _parts(problem: Problem) -> dict[str, Array]:
+    """The readings of each column of the picture, by its title."""
     rows = np.arange(len(problem.data))
     if isinstance(problem.noise, Blocks):
-        return {block.name: {"data": rows[block.rows]} for block in problem.noise.blocks}
+        return {block.name: rows[block.rows] for block in problem.noise.blocks}
     if problem.readings.is_complex:
-        return {"": dict(zip(("real part", "imaginary part"), np.split(rows, 2), strict=True))}
-    return {"": {"data": rows}}
+        return dict(zip(("real part", "imaginary part"), np.split(rows, 2), strict=True))
+    return {"": rows}
 
 
-def _curves(problem: Problem, found: Fitted, series: dict[str, Array], prob: float, top: Any, bottom: Any) -> None:
+def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any, bottom: Any) -> None:
     at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
     places = problem.readings.source if at is None else at
-    mean = found.predicted.mean(axis=0)
-    for number, (name, rows) in enumerate(series.items()):
-        rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
-        t, data, bars, many = places[rows], problem.data[rows], found.error_bars[rows], len(rows) > 150
-        dots = {"ls": "", "marker": "os"[number], "ms": 1.8 if many else 3.5, "rasterized": many, "mew": 0}
-        dots["color"] = style.DATA if len(series) == 1 else style.OTHERS[number]
-        drawn = top.errorbar(t, data, bars if len(rows) <= 1000 else None, elinewidth=0.5, label=name, **dots)
-        for lines in drawn[2]:
-            lines.set_alpha(0.35 if many else 0.8)
-        top.plot(t, mean[rows], color=style.POSTERIOR, lw=1.5, zorder=5, label=None if number else "fit")
-        if len(found.predicted) > 1:
-            ends = np.quantile(found.predicted[:, rows], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-            label = None if number else f"{100 * prob:g}% band"
-            top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=label)
-        bottom.plot(t, (data - mean[rows]) / bars, **dots)
-    shown = np.concatenate(list(series.values()))
-    if at is not None and _spans_decades(at[shown]):
+    rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
+    t, data, bars, predicted = places[rows], problem.data[rows], found.error_bars[rows], found.predicted[:, rows]
+    mean, many = predicted.mean(axis=0), len(rows) > 150
+    dots = {"ls": "", "marker": "o", "ms": 1.8 if many else 3.5, "rasterized": many, "mew": 0, "color": style.DATA}
+    for lines in top.errorbar(t, data, bars if len(rows) <= 1000 else None, elinewidth=0.5, label="data", **dots)[2]:
+        lines.set_alpha(0.35 if many else 0.8)
+    top.plot(t, mean, color=style.POSTERIOR, lw=1.5, zorder=5, label="fit")
+    if len(predicted) > 1:
+        ends = np.quantile(predicted, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=f"{100 * prob:g}% band")
+    bottom.plot(t, (data - mean) / bars, **dots)
+    if at is not None and _spans_decades(t):
         top.set_xscale("log")
         bottom.set_xscale("log")
-    if _spans_decades(mean[shown]):
-        _logarithmic(top, problem.data[shown], mean[shown])
+    if _spans_decades(mean):
+        _logarithmic(top, data, mean)
     bottom.axhspan(-2, 2, color=style.POSTERIOR, alpha=0.1, lw=0)
     bottom.axhline(0, color=style.POSTERIOR, lw=0.8)
     top.set_ylabel(style.text(problem.labels.get("data", "data")))
-    bottom.set_ylabel("residual / noise")
+    bottom.set_ylabel("residual\n/ noise")
     bottom.set_xlabel("reading" if at is None else style.text(problem.labels.get("at", "place of the reading")))
     top.legend(frameon=False)
 

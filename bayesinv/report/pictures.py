@@ -9,7 +9,7 @@ import numpy as np
 from bayesinv import plot
 from bayesinv.arrays import Array
 from bayesinv.plot import style
-from bayesinv.plot.fits import axes_for
+from bayesinv.plot.fits import axes_for, columns_for
 from bayesinv.report.contents import PROB, Contents
 
 _MOST_HISTOGRAMS = 16
@@ -73,8 +73,9 @@ def histograms(numbers: Mapping[str, Array], figure: Any = None) -> list[Any]:
 def overview(contents: Contents) -> Any:
     """The estimate beside the fit; for a curve also the comparison, and for an image a line through it."""
     estimate, grid = contents.estimate, contents.problem.grid
+    width = 1.2 + 3.5 * min(columns_for(contents.problem), 3)  # of the fit, in inches
     if not contents.is_field:
-        left, right = _figure(12, 5).subfigures(1, 2, width_ratios=(1.2, 1))
+        left, right = _figure(7 + width, 5).subfigures(1, 2, width_ratios=(7, width))
         histograms(contents.numbers, left)
         left.suptitle(f"Posteriors and their {100 * PROB:g}% intervals")
     elif grid.ndim > 1:
@@ -84,13 +85,13 @@ def overview(contents: Contents) -> Any:
         left, right = bottom.subfigures(1, 2, width_ratios=(1, 1.5))
         plot.section(estimate, prob=PROB, ax=left.add_subplot())
     else:
-        count = 2 + (contents.comparison is not None)
-        left, right, *rest = _figure(4.7 * count, 4.6).subfigures(1, count)
+        widths = [4.7, width, *[4.7] * (contents.comparison is not None)]
+        left, right, *rest = _figure(sum(widths), 4.6).subfigures(1, len(widths), width_ratios=widths)
         plot.band(estimate, prob=PROB, ax=left.add_subplot()).set_title("Posterior")
         for part in rest:
             ax = contents.comparison.plot(ax=part.add_subplot())
             ax.set_title("Beside classical methods")
             ax.legend(frameon=False, fontsize="x-small")
     axes = plot.fit(contents.problem, contents.idata, prob=PROB, ax=axes_for(contents.problem, right))
-    axes[0].set_title(axes[0].get_title() or "Fit to the data")
+    axes.flat[0].set_title(axes.flat[0].get_title() or "Fit to the data")
     return axes

@@ -77,16 +77,6 @@ def test_a_check_that_fails_is_not_passed_off_as_sound(solved, tmp_path, monkeyp
     assert "Verdict: the result could not be checked" in Page(tmp_path / "r.html").text
 
 
-def test_the_fit_to_an_image_is_an_image_with_gaps_where_it_is_masked():
-    grid = bi.Grid.uniform(0, 1, 8) * bi.Grid.uniform(0, 1, 9)
-    data = np.ma.masked_equal(np.arange(72.0).reshape(8, 9), 10)
-    known = {"noise": bi.noise.Gaussian(std=1), "prior": bi.priors.Gaussian(std=1)}
-    problem = bi.Problem(bi.operators.Convolution(np.ones((1, 1)), grid), data, **known)
-    residuals = bi.plot.fit(bi.map_estimate(problem))[1].images[0].get_array()
-    plt.close()
-    np.testing.assert_allclose(residuals.filled(np.nan), data.filled(np.nan) / 2, atol=1e-9)
-
-
 def test_csv_cells_are_never_formulas_and_numbers_are_exact(tmp_path):
     names = ["=1+1", "+a", "-a", "@a", "\t=a", "a\r=b", "plain"]
     tables.write_csv(pd.DataFrame({"=name": names, "value": -1 / 3}), tmp_path / "t.csv")

@@ -46,8 +46,21 @@ def joint(**problems: Problem) -> Problem:
         truth=next((problem.truth for problem in members if problem.truth is not None), None),
         derived={name: f for problem in reversed(members) for name, f in problem.derived.items()},
         extras=extras,
-        labels=next(({"x": problem.labels["x"]} for problem in members if "x" in problem.labels), None),
+        at=_places(members),
+        labels=_labels(members),
     )
+
+
+def _places(members: list[Problem]) -> Any:
+    """Those of all the readings, if each data set is a single series that has them."""
+    places = [p.at for p in members if p.at is not None and p.at.ndim == 1 and not p.readings.is_complex]
+    return np.concatenate(places) if len(places) == len(members) else None
+
+
+def _labels(members: list[Problem]) -> dict[str, str]:
+    """The name of `x`, and the names of the data and their places where all the data sets agree."""
+    shared = {k: v for k, v in members[0].labels.items() if all(p.labels.get(k) == v for p in members)}
+    return next(({"x": p.labels["x"]} for p in members if "x" in p.labels), {}) | shared
 
 
 def _prior(members: list[Problem]) -> Any:

@@ -55,7 +55,7 @@ def build(
             "t1_log_mean": lambda f: np.exp((f * logs[0]).sum() / f.sum()),
             "t2_log_mean": lambda f: np.exp((f * logs[1]).sum() / f.sum()),
         },
-        labels={"x": "amplitude per ln T1 ln T2", "data": "echo amplitude"},
+        labels={"x": "amplitude per ln T1 ln T2", "data": "echo amplitude", "at": "delay (ms) × echo time (ms)"},
     )
 
 

@@ -45,6 +45,7 @@ def build(path: str | None = None, step: float = 0.1) -> bi.Problem:
             noise=bi.noise.LogNormal(std=stats.lognorm(1, scale=np.exp(-1))),
             prior=prior,
             truth=truth,
+            labels={"data": "count", "at": "time"},
             derived={"period": lambda x: 2 * np.pi / np.sqrt(x[0] * x[2])},
         )
 

@@ -116,4 +116,7 @@ def minimal_residual(process: Iterator[Projection], target: float = 0.0) -> tupl
     if last is None:
         return np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)
     Q, R = np.linalg.qr(last.matrix)
-    return np.cumsum(solve_triangular(R, np.diag(Q.T @ last.data)).T, axis=0), last.basis, np.array(misfits)
+    directions = solve_triangular(R, np.eye(len(R))).T
+    # H can also lose rank with no small pivot, as when rounding hides a breakdown. Later steps are rounding error.
+    k = int(np.argmax(np.append(BREAKDOWN * size * np.abs(directions).max(axis=1) >= 1, True)))
+    return np.cumsum(directions * (Q.T @ last.data)[:, None], axis=0)[:k, :k], last.basis[:k], np.array(misfits[:k])

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from bayesinv import memory
@@ -24,7 +25,7 @@ from bayesinv.regularize.family import Family
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
 from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, allowed_misfit, decide, read
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import System, Weighted
 
 Run: TypeAlias = Callable[[Preconditioned, int, float], tuple[Array | None, Array, Array]]
 """Takes up to so many steps, or until the misfit is the target. Returns what `minimal_residual` does."""
@@ -158,7 +159,9 @@ def _lanczos(method: str, shift: int, system: System, k: Parameter, max_steps: i
     image = system.operator.apply(probes)
     if np.linalg.norm(image - system.operator.adjoint(probes)) > 1e-6 * np.linalg.norm(image):
         raise InputError(f"{method} needs a symmetric operator, and this one is not. Use rrgmres or lsqr.")
-    M = None if system.whitener.uniform else system.whitener.T  # W A Wᵀ is symmetric, and W A is not
+    identity = Matrix(sparse.eye_array(system.operator.shape[0], format="csr"))
+    # W A Wᵀ is symmetric, and W A is not.
+    M = None if system.whitener.uniform else Weighted(identity, system.whitener, system.level).T
     return _iterate(method, system, _arnoldi(method, shift), k, max_steps, (M, None))
 
 

@@ -137,3 +137,18 @@ def test_the_problems_own_prior_brings_its_mean():
     assert_close(reg.tikhonov(problem, STD / 0.2, "prior").x, mode)
     assert_close(reg.hybrid_lsqr(problem, STD / 0.2, 16, preconditioner="prior").x, mode, 1e-6)
     assert_close(reg.lsqr(problem, 0, preconditioner="prior").x, problem.prior.mean)
+
+
+def test_minres_with_error_bars_measures_x_in_its_own_units():
+    bars = STD * np.linspace(1, 2, 16)
+    plain, scaled = (reg.minres(bi.Problem(A * u, Y * u, noise=bi.noise.Gaussian(std=bars * u)), 3) for u in (1, 1e20))
+    assert scaled.solution_norm == pytest.approx(plain.solution_norm)
+
+
+@pytest.mark.parametrize("method", [reg.gmres, reg.rrgmres, reg.rrminres, reg.lsqr])
+def test_an_iteration_on_a_singular_operator_ends_before_rounding_takes_over(method):
+    grid = bi.Grid.uniform(0, 1, 3, name="a") * bi.Grid.uniform(0, 1, 4, name="b")
+    singular = bi.operators.Convolution(np.outer([1, 2, 1], [1, 2, 1]) / 16, grid, "periodic").to_dense()
+    for y in 1 + 0.1 * np.random.default_rng(0).standard_normal((10, 12)):
+        path = method(bi.Problem(singular, y), 12).path
+        assert_close(path.residual_norms, np.linalg.norm(path.iterates @ singular - y, axis=1), 1e-2)

@@ -74,7 +74,8 @@ class Convolution(Operator):
             real, imaginary = (self._product(part, transpose=transpose) for part in (vectors.real, vectors.imag))
             return real + 1j * imaginary
         shape = self.grid.shape
-        fields = np.asarray(vectors, dtype=float).reshape(-1, *shape)
+        # SciPy's ndimage gets the boundary wrong on a broadcast array, such as a scalar mean.
+        fields = np.ascontiguousarray(vectors, dtype=float).reshape(-1, *shape)
         if self._is_banded:
             from scipy import ndimage
 

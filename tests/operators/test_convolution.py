@@ -74,3 +74,10 @@ def test_kronecker_keeps_the_grids_of_its_factors():
 def test_refusals(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero"])
+def test_a_broadcast_constant_is_blurred_like_a_stored_one(boundary):
+    blur, level = bi.operators.Convolution(np.ones((3, 3)), (4, 5), boundary), np.broadcast_to(0.3, 20)
+    np.testing.assert_allclose(blur.apply(level), blur.to_dense() @ level)
+    np.testing.assert_allclose(blur.adjoint(level), level @ blur.to_dense())

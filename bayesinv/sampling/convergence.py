@@ -8,6 +8,7 @@ from bayesinv.adapters.arviz import ess_and_rhat, to_groups
 from bayesinv.arrays import Array
 
 _COMPONENTS = 64  # of each array, evenly spread
+_SUSPECTS = 4  # of each kind
 _RHAT = 1.01
 _ESS_PER_CHAIN = 100
 
@@ -31,8 +32,8 @@ def doubts(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
     if not moves.all():
         advice = "Try a longer warm-up (tune=), smaller proposals, or another method."
         return [*found, (f"Chain {int(np.argmin(moves))} is stuck: it never moved.", advice)]
-    names = list(series)
-    ess, rhat = ess_and_rhat(np.stack(list(series.values()), axis=-1))
+    names = _suspects(series)
+    ess, rhat = ess_and_rhat(np.stack([series[name] for name in names], axis=-1))
     if independent and ess.min() > chains * draws / 6:
         return found
     # The largest of many R-hats passes 1.01 by chance until each has a few hundred effective draws in every chain.
@@ -48,6 +49,19 @@ def doubts(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
         message = f"The effective sample size (ESS) is only {ess.min():.0f} for {worst}, so its error bars are rough."
         found.append((message, f"Ask for {_ESS_PER_CHAIN * chains / ess.min():.1f} times as many draws, or use thin=."))
     return found
+
+
+def _suspects(series: dict[str, Array]) -> list[str]:
+    """The few series that vary most between half chains, or between shorter batches. ArviZ is slow to judge all."""
+    if len(series) <= 4 * _SUSPECTS:
+        return list(series)
+    values = np.array(list(series.values()))
+    ranks = values.reshape(len(values), -1).argsort().argsort().reshape(values.shape) / values[0].size - 0.5
+    both, picked = np.stack([ranks, 2 * np.abs(ranks)]), set()
+    for batches in (2, min(16, values.shape[2])):
+        means = np.stack([part.mean(axis=-1) for part in np.array_split(both, batches, axis=-1)], axis=-1)
+        picked |= set(means.var(axis=(2, 3)).max(axis=0).argsort()[-_SUSPECTS:].tolist())
+    return [name for i, name in enumerate(series) if i in picked]
 
 
 def _series(posterior: Any) -> dict[str, Array]:

@@ -6,11 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_array_equal
 
 import bayesinv as bi
+from bayesinv.adapters.arviz import from_groups
 from bayesinv.errors import BayesinvWarning, InputError
 from bayesinv.sampling.chains import Kernel, run_chains
+from bayesinv.sampling.convergence import doubts
 from bayesinv.sampling.request import Request
 
 PROBLEM = bi.Problem(
@@ -126,3 +129,14 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     np.savez(path, **(arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"format": 2})}))
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
         run(checkpoint=path)
+
+
+@pytest.mark.parametrize("fault", ["shifted", "wider", "slow"])
+def test_one_bad_cell_among_many_is_found(fault):
+    x = np.random.default_rng(0).standard_normal((4, 1000, 60))
+    if fault == "slow":
+        x[..., 37] = np.repeat(x[:, ::20, 37], 20, axis=1)
+    else:
+        x[0, :, 37] = x[0, :, 37] + 0.5 if fault == "shifted" else 2 * x[0, :, 37]
+    found = doubts(from_groups({"posterior": xarray.Dataset({"x": (("chain", "draw", "cell"), x)})}))
+    assert "x[37]" in found[0][0]

@@ -39,7 +39,7 @@ class Mixture(Sweeper):
 
     def begin(self, rng: np.random.Generator) -> State:
         scales = self.scales
-        own = {"logs": scales.start.copy(), "jumps": 3 / np.sqrt(scales.counts + 1)}
+        own = {"logs": scales.start.copy(), "tuning": np.outer([3, 0], 1 / np.sqrt(scales.counts + 1))}
         return self.system.begin() | own | {"precisions": np.ones(self.system.count)}
 
     def advance(
@@ -48,7 +48,7 @@ class Mixture(Sweeper):
         system, scales = self.system, self.scales
         out = np.zeros((count, system.size + len(scales.names)))
         if isinstance(system, Dense):
-            arrays = tuple(state[name] for name in ("v", "logs", "precisions", "jumps"))
+            arrays = tuple(state[name] for name in ("v", "logs", "precisions", "tuning"))
             dense.sweep(
                 self.family, arrays, adapt, sweeps, system.model, scales.counts, scales.tables, dense.LAPACK, out, rng
             )
@@ -66,13 +66,15 @@ class Mixture(Sweeper):
             weights = np.exp(-2 * logs)
             misfits = system.move(state, weights[:-1], precisions * weights[-1], rng, adapt=adapt)
         else:
-            solution, density = self._solve(logs, precisions)
+            (solution, density, squares), tuning = self._solve(logs, precisions), state["tuning"]
             # Whether a system can be solved does not depend on x, so leaving x as it is keeps the sweep exact.
             if solution is not None:
+                if adapt:
+                    scaling.learn(squares, tuning)
                 if collapse:
-                    index, trial, gain = scaling.propose(logs, state["jumps"], scales.counts, scales.tables, rng)
-                    other, theirs = self._solve(trial, precisions) if gain > -math.inf else (None, -math.inf)
-                    if scaling.accepts(index, trial, gain + theirs - density, logs, state["jumps"], adapt, rng):
+                    index, trial, gain = scaling.propose(logs, squares, tuning, scales.counts, scales.tables, rng)
+                    other, theirs, squares = self._solve(trial, precisions) if gain > -math.inf else (None, 0, squares)
+                    if scaling.accepts(index, trial, gain + theirs - density, squares, logs, tuning, adapt, rng):
                         solution = cast(Solution, other)
                 state["v"] = solution.mean + solution.scatter(rng)
             misfits = system.misfits(state["v"])
@@ -81,10 +83,10 @@ class Mixture(Sweeper):
             self.family, self.parts, coefficients, misfits, precisions, logs, scales.counts, scales.tables, rng
         )
 
-    def _solve(self, logs: Array, precisions: Array) -> tuple[Solution | None, float]:
-        """The Gaussian of `x`, and the log density with `x` integrated out."""
+    def _solve(self, logs: Array, precisions: Array) -> tuple[Solution | None, float, Array]:
+        """The Gaussian of `x`, and what `scaling.marginal` gives."""
         system, weights = cast(Factored, self.system), np.exp(-2 * logs)
         if (found := system.solve(weights[:-1], precisions * weights[-1])) is None:
-            return None, -math.inf
+            return None, -math.inf, np.zeros(len(logs))
         at_mean = system.misfits(found.mean), system.coefficients(found.mean)
-        return found, scaling.marginal(*at_mean, precisions, found.log_det, logs, self.scales.counts)
+        return found, *scaling.marginal(*at_mean, precisions, found.log_det, logs, self.scales.counts)

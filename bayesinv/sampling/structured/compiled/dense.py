@@ -11,7 +11,9 @@ from numpy.random import Generator
 from bayesinv.arrays import Array
 from bayesinv.sampling.structured.compiled import compiled
 from bayesinv.sampling.structured.compiled.algebra import CONDITION, add, dot, misfits, probe
-from bayesinv.sampling.structured.compiled.scaling import accepts, marginal, propose, remix
+from bayesinv.sampling.structured.compiled.scaling import accepts, learn, marginal, propose, remix
+
+_RELAXATION = -0.4  # Adler's: x lands across its conditional mean, which lets an edge move further
 
 
 def _lapack(name: str, arguments: int) -> Any:
@@ -77,6 +79,15 @@ def _solve(model: tuple[Array, ...], logs: Array, precisions: Array, upper: Arra
 
 
 @compiled
+def _marginal(
+    model: tuple[Array, ...], logs: Array, precisions: Array, counts: Array, upper: Array, mean: Array, lapack: Any
+) -> tuple[float, Array]:
+    log_det = _solve(model, logs, precisions, upper, mean, lapack)
+    found = misfits(model[0], model[1], model[2], model[3], mean)
+    return marginal(found, mean[: len(precisions)], precisions, log_det, logs, counts)
+
+
+@compiled
 def _substitute(upper: Array, vector: Array) -> None:
     for i in range(len(vector)):
         vector[i] /= upper[i, i]
@@ -103,21 +114,24 @@ def sweep(
     rng: Generator,
 ) -> None:
     """Fill each row of `out` with `v` and the log scales, after `sweeps` more of the sweeps of `mixture.Mixture`."""
-    (v, logs, precisions, jumps), (matrix, target, owners, rests, _, _) = state, model
-    k, count = len(v), len(precisions)
-    uppers, means, densities = np.empty((2, k, k)), np.empty((2, k)), np.empty(2)
+    (v, logs, precisions, tuning), (matrix, target, owners, rests, _, _) = state, model
+    k, count, fresh = len(v), len(precisions), math.sqrt(1 - _RELAXATION**2)
+    uppers, means = np.empty((2, k, k)), np.empty((2, k))
     for row in range(len(out)):
         for done in range(sweeps):
-            index, trial, gain = propose(logs, jumps, counts, tables, rng) if done % 2 == 0 else (-1, logs, -math.inf)
-            for i in range(1 + (gain > -math.inf)):
-                at = trial if i else logs
-                log_det = _solve(model, at, precisions, uppers[i], means[i], lapack)
-                found = misfits(matrix, target, owners, rests, means[i])
-                densities[i] = marginal(found, means[i, :count], precisions, log_det, at, counts)
-            gain += densities[1] - densities[0] if gain > -math.inf else 0.0
-            kept = 1 if accepts(index, trial, gain, logs, jumps, adapt, rng) else 0
-            for i in range(k):
-                v[i] = rng.standard_normal()
+            density, squares = _marginal(model, logs, precisions, counts, uppers[0], means[0], lapack)
+            kept = 0
+            if adapt:
+                learn(squares, tuning)
+            if done % 2 == 0:
+                index, trial, gain = propose(logs, squares, tuning, counts, tables, rng)
+                if gain > -math.inf:
+                    other, squares = _marginal(model, trial, precisions, counts, uppers[1], means[1], lapack)
+                    gain += other - density
+                kept = int(accepts(index, trial, gain, squares, logs, tuning, adapt, rng))
+            add(v, -1.0, means[0])
+            for i in range(k):  # the old draw is whitened at the old scales, relaxed, and coloured at the new ones
+                v[i] = _RELAXATION * dot(uppers[0, i, i:], v[i:]) + fresh * rng.standard_normal()
             _back_substitute(uppers[kept], v)
             add(v, 1.0, means[kept])
             remix(

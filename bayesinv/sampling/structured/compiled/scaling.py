@@ -147,11 +147,38 @@ def remix(
 
 
 @compiled
+def marginal(
+    misfits: Array, coefficients: Array, precisions: Array, log_det: float, logs: Array, counts: Array
+) -> tuple[float, Array]:
+    """The log density of the data with `x` integrated out, from the misfits and coefficients at its mean.
+
+    Also each scale's sum of squares there, in its own units. Less a count that changes little, that is the slope of
+    the density in the log scale.
+    """
+    total, squares = -log_det / 2, np.zeros(len(logs))
+    for i in range(len(precisions)):
+        squares[-1] += precisions[i] * coefficients[i] ** 2
+    for t in range(len(logs)):
+        squares[t] = (misfits[t] if t < len(misfits) else squares[t]) * math.exp(-2 * logs[t])
+        total -= squares[t] / 2 + counts[t] * logs[t]
+    return float(total), squares
+
+
+@compiled
+def _heading(change: float, square: float, usual: float) -> float:
+    """The chance that a jump of this length takes this direction: mostly uphill, as in Barker's proposal."""
+    return 1 / (1 + math.exp(min(max(change * (usual - square), -4.0), 4.0))) if usual else 0.5
+
+
+@compiled
 def propose(
-    logs: Array, jumps: Array, counts: Array, tables: tuple[Array, ...], rng: Generator
+    logs: Array, squares: Array, tuning: Array, counts: Array, tables: tuple[Array, ...], rng: Generator
 ) -> tuple[int, Array, float]:
-    """For a Metropolis step with `x` integrated out: which scale, the new log scales, and the hyperprior's gain."""
-    (free, knots, densities), index, total = tables, -1, 0.0
+    """For a Metropolis step with `x` integrated out: which scale, the new log scales, and the gain known so far.
+
+    The rows of `tuning` are each scale's length of jump and its usual `squares`, which is zero until it is learnt.
+    """
+    (free, knots, densities), jumps, index, total = tables, tuning[0], -1, 0.0
     for t in range(len(logs)):  # A scale needs this step by as much as it outreaches the one with x held.
         need = (jumps[t] ** 2 * counts[t] + 1) * free[t]
         total += need
@@ -159,35 +186,38 @@ def propose(
             index = t
     if index < 0:
         return index, logs, -math.inf
-    trial = logs.copy()
     # Jumps of about one length, to either side, waste fewer factorizations than Gaussian ones.
-    trial[index] += math.copysign(jumps[index], rng.random() - 0.5) * (1 + 0.3 * rng.standard_normal())
+    trial, change = logs.copy(), jumps[index] * (1 + 0.3 * rng.standard_normal())
+    if rng.random() >= _heading(change, squares[index], tuning[1, index]):
+        change = -change
+    trial[index] += change
     before = hyperprior(knots[index], densities[index], logs[index])
+    before += math.log(_heading(change, squares[index], tuning[1, index]))
     return index, trial, hyperprior(knots[index], densities[index], trial[index]) - before
 
 
 @compiled
-def marginal(
-    misfits: Array, coefficients: Array, precisions: Array, log_det: float, logs: Array, counts: Array
-) -> float:
-    """The log density of the data with `x` integrated out, from the misfits and coefficients at its mean."""
-    total, weight = -log_det / 2 - counts[-1] * logs[-1], math.exp(-2 * logs[-1])
-    for t in range(len(misfits)):
-        total -= misfits[t] * math.exp(-2 * logs[t]) / 2 + counts[t] * logs[t]
-    for i in range(len(precisions)):
-        total -= weight * precisions[i] * coefficients[i] ** 2 / 2
-    return float(total)
+def accepts(
+    index: int, trial: Array, gain: float, squares: Array, logs: Array, tuning: Array, adapt: bool, rng: Generator
+) -> bool:
+    """Whether the step that `propose` gave is taken, for a `gain` that now holds the data's. If so, `logs` is changed.
 
-
-@compiled
-def accepts(index: int, trial: Array, gain: float, logs: Array, jumps: Array, adapt: bool, rng: Generator) -> bool:
-    """Whether the step that `propose` gave is taken, for its whole `gain`. If so, `logs` is changed."""
+    `squares` are those at the `trial`.
+    """
     if index < 0:
         return False
+    gain += math.log(_heading(logs[index] - trial[index], squares[index], tuning[1, index]))
     chance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
     if adapt:
-        jumps[index] *= math.exp(0.1 * (chance - 0.33))
+        tuning[0, index] *= math.exp(0.1 * (chance - 0.5))
     if rng.random() >= chance:
         return False
     logs[index] = trial[index]
     return True
+
+
+@compiled
+def learn(squares: Array, tuning: Array) -> None:
+    """Follow the usual `squares` in the warm-up, by a geometric mean, which soon forgets a poor start."""
+    for t in range(len(squares)):
+        tuning[1, t] = tuning[1, t] ** 0.95 * squares[t] ** 0.05 if tuning[1, t] else squares[t]

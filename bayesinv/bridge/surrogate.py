@@ -16,8 +16,9 @@ from bayesinv.arrays import Array, as_array, dense
 from bayesinv.bridge.guide import Guide, at
 from bayesinv.errors import ImproperPosteriorError, InputError
 from bayesinv.grid import on_grid
+from bayesinv.linalg.tilting import log_between
 from bayesinv.operators.base import attempt
-from bayesinv.priors.bounded import Bounded, log_between
+from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem
 from bayesinv.scales import LOG_2PI, Values

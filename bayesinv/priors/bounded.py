@@ -4,13 +4,13 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import erf, log_ndtr
 
 from bayesinv.arrays import EPS, Array, as_array, frozen, rms
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, on_grid
 from bayesinv.immutable import FrozenMap
 from bayesinv.linalg.roots import Root, svd
+from bayesinv.linalg.tilting import Tilted, log_between
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.gaussian import Penalty
 from bayesinv.priors.matern import Matern
@@ -18,12 +18,16 @@ from bayesinv.priors.smooth import Smooth
 from bayesinv.priors.sparse import Laplace, SparsePrior
 from bayesinv.scales import Hyperprior, Values
 
-_LENGTH = 0.2  # of the grid's extent: a Matérn length that was left out
-_TRIES = 2 * 10**8  # numbers drawn, at most, in search of draws inside the bounds
+# A cut field that is long or smooth cannot lie near its bound in one place and peak in another, and then its band
+# misses both. So what the user leaves out is short and rough; benchmarks/positivity.py shows the gain and the price.
+_LENGTH = 0.05  # of the grid's extent
+_NU = 0.5
+_TILTED = 2000  # cells, up to which draws are steered into the bounds
+_TRIES = 2 * 10**7  # numbers drawn, at most, in search of draws inside the bounds
 
 
 class Bounded(Prior):
-    """The Gaussian or sparse `prior` (by default `Matern()`), cut to `lower ≤ x ≤ upper` and normalized again.
+    """The Gaussian or sparse `prior` (by default `Matern(nu=0.5)`), cut to `lower ≤ x ≤ upper` and normalized again.
 
     A bound is a number, or one value for each cell, and may be infinite. The share of the prior that lies inside the
     bounds depends on its scales, and in general has no formula. So a scale is inferred only where that share is known:
@@ -31,7 +35,7 @@ class Bounded(Prior):
     - `std` is inferred if every finite bound is at the prior's mean (as in `Positive` with no mean), since the share
       is then the same for all `std`, and for a `Gaussian` of independent components. Otherwise it must be a number.
       Left out of a `Matern` between two bounds, it is fixed at the distance from the mean to the farther one.
-    - A `Matern` length is never inferred. Left out, it is fixed at a fifth of the grid's extent.
+    - A `Matern` length is never inferred. Left out, it is fixed at a twentieth of the grid's extent.
 
     The values that were fixed show in the repr, in `problem.known` and in the attributes of the draws.
     """
@@ -43,7 +47,7 @@ class Bounded(Prior):
     fixed: tuple[str, ...] = ()
 
     def __init__(self, prior: Prior | None = None, *, lower: Any = None, upper: Any = None) -> None:
-        base = Matern() if prior is None else prior
+        base = Matern(nu=_NU) if prior is None else prior
         if not isinstance(base, GaussianPrior | SparsePrior):
             raise InputError(
                 f"{type(self).__name__} takes a Gaussian or sparse prior, as in Positive(Matern()); got {base!r}."
@@ -173,16 +177,19 @@ class Bounded(Prior):
             offsets = self.base.draw(values, count, rng) - self.base.center  # each is symmetric, so it can be folded
             signs = np.where(np.isfinite(low), 1, np.where(np.isfinite(high), -1, np.sign(offsets)))
             return np.asarray(self.base.center + signs * np.abs(offsets))
-        kept, size, tried = np.empty((0, n)), 16 * count, 0
+        mean, tilted = self.base.center, None
+        if isinstance(self.base, GaussianPrior) and n <= _TILTED and not self.root.null.size:
+            tilted = Tilted(values["prior_std"] * self.root.matrix, low - mean, high - mean)
+        kept, size, tried = np.empty((0, n)), count + 32, 0
         while len(kept) < count:
             if tried * n > _TRIES * min((2 * len(kept) + 8) / count, 1):  # at this rate the tries would run out
                 raise InputError(
-                    f"{self!r} cannot be drawn from: only {len(kept)} of {tried} draws of the uncut prior lay inside "
-                    "the bounds. Use a longer length, or a mean further inside them."
+                    f"{self!r} cannot be drawn from: only {len(kept)} of {tried} tries lay inside the bounds. "
+                    "Use fewer cells, a longer length, or a mean further inside the bounds."
                 )
-            size = min(2 * size, max(2**22 // n, 1))
-            x, tried = self.base.draw(values, size, rng), tried + size
-            kept = np.vstack([kept, x[((low <= x) & (x <= high)).all(axis=1)]])
+            size = min(2 * size, max(2**20 // n, 1))
+            x = self.base.draw(values, size, rng) if tilted is None else mean + tilted.attempt(size, rng)
+            kept, tried = np.vstack([kept, x[((low <= x) & (x <= high)).all(axis=1)]]), tried + size
         return kept[:count]
 
     def _inside(self) -> str:
@@ -194,9 +201,9 @@ class Bounded(Prior):
 
 
 class Positive(Bounded):
-    """The Gaussian or sparse `prior` (by default `Matern()`), cut to `x ≥ 0` and normalized again.
+    """The Gaussian or sparse `prior` (by default `Matern(nu=0.5)`), cut to `x ≥ 0` and normalized again.
 
-    With no `mean`, its `std` is inferred as usual. A `Matern` length cannot be: left out, it is fixed at a fifth of
+    With no `mean`, its `std` is inferred as usual. A `Matern` length cannot be: left out, it is fixed at a twentieth of
     the grid's extent. `Bounded` says why. For a Gaussian prior the MAP estimate is that of `regularize.nonnegative`.
     """
 
@@ -234,14 +241,6 @@ def _leads_inside(null: Array) -> bool:
     if not rows.size or (rows @ rows.sum(axis=0) > 1e-9).all():
         return True
     return bool(linprog(np.zeros(rows.shape[1]), -rows, -np.ones(len(rows)), bounds=(None, None)).success)
-
-
-def log_between(a: Array, b: Array) -> Array:
-    """`ln (Φ(b) - Φ(a))` for `a < b`, taken in the middle or in whichever tail keeps its digits."""
-    near, far = np.where(a > 0, -a, b), np.where(a > 0, -b, a)
-    with np.errstate(all="ignore"):
-        tail = log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near)))
-        return np.where(far > -1, np.log((erf(near / 2**0.5) - erf(far / 2**0.5)) / 2), tail)
 
 
 def _bound(value: Any, infinity: float, name: str) -> Array:

@@ -30,10 +30,10 @@ def test_the_scale_is_inferred_where_the_share_inside_the_bounds_is_known(prior)
 
 def test_what_was_left_out_and_cannot_be_inferred_is_fixed_and_said():
     problem = stated(priors.Bounded(lower=-1, upper=3))
-    assert problem.known == {"noise_std": 1, "prior_std": 3, "prior_length": pytest.approx(0.2)}
+    assert problem.known == {"noise_std": 1, "prior_std": 3, "prior_length": pytest.approx(0.05)}
     assert "with prior_length and prior_std fixed" in repr(problem)
     longer = problem.replace(grid=bi.Grid.uniform(0, 10, 8), prior=problem.prior)
-    assert longer.known["prior_length"] == pytest.approx(2)
+    assert longer.known["prior_length"] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize(
@@ -81,3 +81,19 @@ def test_draws_of_a_bounded_field_are_cut_and_not_clipped():
 def test_the_share_in_a_box_keeps_its_digits_under_a_vast_std():
     prior = stated(priors.Bounded(priors.Gaussian(), lower=1, upper=3), 1).prior
     assert prior.log_mass(1e30) == pytest.approx(np.log(2 * stats.norm.pdf(0, scale=1e30)))
+
+
+@pytest.mark.parametrize("nu", [0.5, np.inf])
+def test_steered_draws_agree_with_plain_rejection(nu):
+    field, rng = priors.Matern(mean=0.2, std=1.5, length=0.4, nu=nu), np.random.default_rng(0)
+    lower, upper = np.r_[-np.inf, np.zeros(11)], np.r_[np.ones(3), np.full(9, np.inf)]
+    ours = stated(priors.Bounded(field, lower=lower, upper=upper), 12).prior.draw({"prior_std": 1.5}, 5000, rng)
+    plain = stated(field, 12).prior.draw({"prior_std": 1.5}, 400_000, rng)
+    plain = plain[((lower < plain) & (plain < upper)).all(axis=1)]
+    assert stats.ks_2samp(ours, plain).pvalue.min() > 1e-4
+    assert stats.ks_2samp(1.15 * ours, plain).pvalue.min() < 1e-4
+
+
+def test_a_field_that_is_almost_never_positive_by_chance_can_be_drawn():
+    grid = bi.Grid.uniform(0, 1, 8, name="a") * bi.Grid.uniform(0, 1, 8, name="b")  # once in 1e16 tries
+    assert priors.Positive().bind(grid).draw({"prior_std": 1.0}, 10, np.random.default_rng(0)).min() > 0

@@ -200,3 +200,10 @@ def test_a_vague_hyperprior_does_not_set_the_start(prior):
 
     # Where the data have weight both densities are nearly 1 / precision, but the median of the first is 1e-295.
     assert gap(run(0, stats.gamma(1e-3, scale=1e6)), run(1, stats.loguniform(1, 1e6))) < 4.5
+
+
+def test_the_default_band_holds_a_peak_beside_a_long_stretch_of_zeros():
+    made = bi.gallery.heat(48, noise=0.01, rng=0)
+    x = draws_of(bi.sample(made.replace(prior=priors.Positive(), noise=None), rng=0, executor=1))
+    lo, hi = np.quantile(x, [0.025, 0.975], axis=(0, 1))
+    assert ((lo < made.truth) & (made.truth < hi))[made.truth > 0.02 * made.truth.max()].mean() > 0.8

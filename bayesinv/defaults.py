@@ -42,22 +42,23 @@ def start(problem: "Problem", name: str) -> float:
     """A value of an unknown that neither its hyperprior nor the size of the data rules out.
 
     That is mostly the median. But the median of a vague hyperprior can be anywhere: 1e149 for the std whose precision
-    is Gamma(0.001, rate 0.001). Then it is where the product of that density and the default one peaks.
+    is Gamma(0.001, rate 0.001). Then it is the peak of that density within a factor of about e of the default's median,
+    as far as the density allows.
     """
     given = problem.unknowns[name]
     if {**problem.noise.scales, **problem.prior.scales}.get(name) is None:  # a default, or an operator's parameter
-        return given.median
+        return given.center
     try:
         usual = hyperpriors(problem, [name])[name]
     except InputError:  # the data have no size
-        return given.median
+        return given.center
     if usual.quantile(0.01) <= given.median <= usual.quantile(0.99):
         return given.median
     levels = np.linspace(0.01, 0.99, 99)
     with np.errstate(all="ignore"):
         logs = np.log(np.concatenate([[given.median], given.quantile(levels), usual.quantile(levels)]))
         logs = logs[np.isfinite(logs)]
-        return float(np.exp(logs[np.argmax(given.log_logpdf(logs) + usual.log_logpdf(logs))]))
+        return float(np.exp(logs[np.argmax(given.log_logpdf(logs) - (logs - np.log(usual.median)) ** 2 / 2)]))
 
 
 def warn_if_vast(problem: "Problem", prior_std: float) -> None:

@@ -74,6 +74,21 @@ class Hyperprior:
         return min(max(median, 1e-150), 1e150) if self.positive else median
 
     @cached_property
+    def center(self) -> float:
+        """The median; or the peak of the free coordinate, where that is far from it and more probable.
+
+        Gamma(0.001, rate 0.001) is meant to say "about 1, or anything", and has the median 1e-298.
+        """
+        if np.isinf(self.support).all():
+            return self.median
+        with np.errstate(all="ignore"):
+            free, median = np.linspace(-300, 300, 1201), np.nan_to_num(self.to_free(self.median))
+            heights = self.free_logpdf(free)
+            peak = free[np.argmax(heights)]
+            is_far = abs(peak - median) > 10 and heights.max() > self.free_logpdf(median) + 0.1
+        return float(self.from_free(peak)) if is_far else self.median
+
+    @cached_property
     def _spread(self) -> float:
         return float(np.ptp(self.quantile([0.16, 0.84]))) / 2
 

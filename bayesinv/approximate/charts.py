@@ -22,6 +22,8 @@ from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.sparse import SparsePrior
 from bayesinv.scales import LOG_2PI, Values, into_interval
 
+_WIDEST = 5.0  # the most that a logarithm or logit is taken to spread; under a vague prior its quantiles overflow
+
 
 class Quadratic(NamedTuple):
     """Near `z`, the log prior of `z + step` is `-½ ‖root · step - pull‖²`, up to a constant."""
@@ -164,7 +166,7 @@ class Guided(Field):
 
 
 class Named(Chart):
-    """For `Parameters`: each free coordinate, less its median, over its spread. A flat parameter is its own."""
+    """For `Parameters`: each free coordinate, less its centre, over its spread. A flat parameter is its own."""
 
     def __init__(self, prior: Parameters) -> None:
         self.prior, self.given = prior, {i: p for i, p in enumerate(prior.distributions.values()) if p is not None}
@@ -174,8 +176,11 @@ class Named(Chart):
         kinds = 2 * np.isfinite(self.lower) + np.isfinite(self.upper)
         self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds) if kind]
         for i, distribution in self.given.items():
-            low, self.offset[i], high = self._free(i, distribution.quantile([0.16, 0.5, 0.84]))
-            self.spread[i] = (high - low) / 2
+            with np.errstate(all="ignore"):
+                low, self.offset[i], high = self._free(
+                    i, np.insert(distribution.quantile([0.16, 0.84]), 1, distribution.center)
+                )
+                self.spread[i] = np.fmin((high - low) / 2, _WIDEST if kinds[i] else np.inf)
 
     def _free(self, i: int, x: Array) -> Array:
         bounded = np.isfinite(self.lower[i]) or np.isfinite(self.upper[i])

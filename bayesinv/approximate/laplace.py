@@ -130,7 +130,7 @@ def fit_laplace(problem: Problem, start: Any = None) -> Laplace:
 def locate(target: Target, start: Any) -> Laplace:
     """As `fit_laplace`, but for that check. Its scales are the peak for the model as linearized at the mode."""
     with np.errstate(all="ignore"):
-        given = target.given(target.medians)
+        given = target.given(target.start)
         fit = _climb(given, feasible(given, None if start is None else target.chart.as_start(start)), 0.01)
         if not fit.found.jacobian.size:
             raise InputError(

@@ -24,7 +24,7 @@ def proximal_mode(
     Returns `x`, the extra terms that the noise does not integrate out, and whether the steps converged.
     """
     target = Target(problem)
-    given, n = target.given(np.array([p.to_free(values[name]) for name, p in problem.unknowns.items()])), target.cells
+    given, n = target.given(target.free(values)), target.cells
     prior: Any = problem.prior
 
     def height(v: Array) -> float:

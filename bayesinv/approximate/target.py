@@ -15,7 +15,7 @@ from bayesinv.operators.base import Operator, attempt
 from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
-from bayesinv.scales import LOG_2PI
+from bayesinv.scales import LOG_2PI, Values
 
 
 class Point(NamedTuple):
@@ -57,8 +57,13 @@ class Target:
         return self.chart.walls is not None or bool(self.empty.size)
 
     @property
-    def medians(self) -> Array:
-        return np.array([p.to_free(p.median) for p in self.hyperpriors.values()])
+    def start(self) -> Array:
+        """The `t` at which searches and chains begin."""
+        return self.free(self.problem.start)
+
+    def free(self, values: Values) -> Array:
+        """The `t` of some scales."""
+        return np.array([p.to_free(values[name]) for name, p in self.hyperpriors.items()])
 
     def values(self, t: Array) -> dict[str, Any]:
         """The scales at one `t`, as numbers; or at rows of `t`, as columns."""

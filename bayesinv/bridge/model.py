@@ -136,7 +136,7 @@ def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -
             values[key] = usual[key] = np.float64(scale)
             continue
         hyperprior, short = scale or prior.default_hyperprior(key, size), key.removeprefix("prior_")
-        usual[key] = hyperprior.median
+        usual[key] = hyperprior.center
         if (value := given.get(key)) is None:
             values[key] = unknown(f"{name}_{short}", hyperprior)
         elif is_unknown(value) and value.ndim:

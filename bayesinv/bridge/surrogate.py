@@ -138,8 +138,8 @@ def _log_likelihood(problem: Problem, x: Array, values: Values) -> float:
 
 
 def first_guess(problem: Problem, start: Any) -> Guide:
-    """The guide at `start`, or else at the best of some even levels inside the bounds, and at the median scales."""
-    values = problem.known | {name: hyperprior.median for name, hyperprior in problem.unknowns.items()}
+    """The guide at `start`, or else at the best of some even levels inside the bounds, and at the starting scales."""
+    values = problem.known | dict(problem.start)
     (lower, upper), center = bounds_of(problem.prior), np.array(problem.prior.center)
     if start is not None:
         trials = [on_grid(as_array(start, "start"), problem.grid, "start")]

@@ -36,8 +36,8 @@ class Parametric(Immutable):
                 "parameters, as in Parametric(build, depth=scipy.stats.uniform(0.1, 0.4))."
             )
         scales = {name: _parameter(value, name) for name, value in unknowns.items()}
-        medians = {name: s.median if isinstance(s, Hyperprior) else s for name, s in scales.items()}
-        typical = as_operator(build(**medians), "The operator that build returns")
+        centers = {name: s.center if isinstance(s, Hyperprior) else s for name, s in scales.items()}
+        typical = as_operator(build(**centers), "The operator that build returns")
         self._set(build=build, scales=FrozenMap(scales), typical=typical, shape=typical.shape, grid=typical.grid)
         self._set(at=typical.at, output_shape=typical.output_shape)
 

@@ -56,7 +56,7 @@ class Parameters(Prior):
     def center(self) -> Array:
         if self.start is not None:
             return frozen(self.start)
-        return frozen([1.0 if p is None else p.median for p in self.distributions.values()])
+        return frozen([1.0 if p is None else p.center for p in self.distributions.values()])
 
     def as_vector(self, start: Any) -> Array:
         """A starting point, from a list or from a dictionary of some of the parameters."""

@@ -42,7 +42,7 @@ class Metropolis(Kernel):
 
     @cached_property
     def anchor(self) -> Given:
-        return self.target.given(self.target.medians) if self.fit is None else self.fit.given
+        return self.target.given(self.target.start) if self.fit is None else self.fit.given
 
     @cached_property
     def scale_move(self) -> Move:

@@ -125,7 +125,7 @@ def report_failures(evaluations: int, failures: int) -> None:
 
 
 def _check_density(target: Target) -> None:
-    basis = target.given(target.medians).unit_basis
+    basis = target.given(target.start).unit_basis
     if (
         target.extras
         or np.linalg.matrix_rank(basis / np.abs(basis).max(axis=1, keepdims=True).clip(1e-300), rtol=1e-7)

@@ -80,8 +80,11 @@ def sample(
         idata = assemble(problem, request, found, method, options, predictive=predictive, log_likelihood=log_likelihood)
     if "prior_std" in found.values:
         warn_if_vast(problem, float(np.median(found.values["prior_std"])))
-    if found.x.shape[1] < request.draws:
-        warn(f"Sampling was interrupted: the result has {found.x.shape[1]} of the {request.draws} draws of each chain.")
+    if found.x.shape[:2] != (request.chains, request.draws):
+        warn(
+            f"Sampling was interrupted: the result has {found.x.shape[1]} of the {request.draws} draws, in "
+            f"{len(found.x)} of the {request.chains} chains."
+        )
     elif not found.independent and (troubles := doubts(idata)):
         warn(" ".join(f"{message} {advice}" for message, advice in troubles))
     return idata

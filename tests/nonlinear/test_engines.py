@@ -6,13 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesinv as bi
+from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv.approximate.target import Target
 from bayesinv.errors import BayesinvWarning, InputError
 from bayesinv.operators import Nonlinear
-from tests.checks import agrees, assert_agrees, draws_of
+from bayesinv.sampling import smc
+from bayesinv.sampling.swarm import Tempering
+from tests.checks import agrees, assert_agrees, assert_close, draws_of
 from tests.nonlinear.reference import Reference, T, Y, decay, references
 
 Gaussian = bi.noise.Gaussian
@@ -65,6 +69,76 @@ def test_smc_matches_quadrature_and_its_evidence(name):
 def test_smc_with_an_unknown_in_the_operator():
     case = references()["parametric-student"]
     assert_matches(case, sample(case.problem, 800, method="smc", particles=800))
+
+
+def test_smc_keeps_the_digits_of_the_prior_where_the_likelihood_is_vast():
+    problem = references()["parametric-student"].problem.replace(noise=Gaussian(std=1e-12))
+    swarm = Tempering(Target(problem)).begin(50, np.random.default_rng(0))
+    assert_allclose(swarm.log_prior, stats.norm.logpdf(swarm.places, scale=[1, 1, 0.5]).sum(axis=1))
+
+
+def interrupted_after(count):
+    calls = iter(range(10**9))
+
+    def forward(x):
+        if next(calls) == count:
+            raise KeyboardInterrupt
+        return decay(x)
+
+    return references()["gaussian"].problem.replace(forward=Nonlinear(forward, 2))
+
+
+@SHORT
+def test_smc_continues_from_a_checkpoint_and_never_returns_tempered_particles(tmp_path, monkeypatch):
+    monkeypatch.setattr(smc, "_ROUND", 0.0)
+    problem, options = references()["gaussian"].problem, {"method": "smc", "particles": 100, "chains": 2}
+    whole = sample(problem, 100, **options)
+    calls = whole.posterior.attrs["evaluations"]
+    with pytest.warns(BayesinvWarning, match="interrupted.*1 of the 2 chains"):
+        assert_array_equal(draws_of(sample(interrupted_after(calls - 50), 100, **options)), draws_of(whole)[:1])
+    options["checkpoint"] = tmp_path / "run"
+    with pytest.raises(KeyboardInterrupt):
+        sample(interrupted_after(calls // 2), 100, **options)
+    resumed = sample(interrupted_after(calls - 100), 100, rng=None, **options)  # too few calls to begin again
+    assert_array_equal(draws_of(resumed), draws_of(whole))
+    assert resumed.posterior.attrs["log_evidence"] == whole.posterior.attrs["log_evidence"]
+    with pytest.raises(InputError, match="particles=100"):
+        sample(problem, 100, **(options | {"particles": 200}))
+
+
+VAGUE = stats.gamma(1e-3, scale=1e3)
+
+
+@pytest.mark.parametrize(
+    ("method", "scale"), [("laplace", "precision"), ("pcn", "precision"), ("nuts", "precision"), ("smc", "std")]
+)
+def test_vague_hyperpriors_give_the_closed_form(method, scale):
+    A = np.tile(np.eye(4), (6, 1))
+    data = A @ [1, 2, 1.5, 1] + 0.03 * np.random.default_rng(0).standard_normal(24)
+    problem = bi.Problem(A, data, noise=Gaussian(**{scale: VAGUE}), prior=bi.priors.Gaussian(**{scale: VAGUE}))
+    exact, options = bi.posterior(problem), {"tune": 100} if method in ("pcn", "nuts") else {}
+    if method == "nuts":
+        problem = problem.replace(forward=Nonlinear(lambda x: A @ x, 4, lambda x: A))
+        assert_close(bi.map_estimate(problem).x, exact.mean, 1e-3)
+    assert_agrees(draws_of(sample(problem, 800, method=method, **options)), exact.mean, exact.std)
+
+
+@SHORT
+def test_the_ess_of_smc_counts_relatives_once(monkeypatch):
+    monkeypatch.setattr("bayesinv.sampling.swarm._PROPOSALS", ())  # so the particles are copies of a few
+    x = draws_of(sample(references()["gaussian"].problem, 1000, method="smc"))
+    assert (ess_and_rhat(x)[0] < 0.8 * ess_and_rhat(np.random.default_rng(0).permuted(x, axis=1))[0]).all()
+
+
+def test_parameters_with_vague_priors_are_found():
+    flat = bi.Problem(
+        Nonlinear(decay, 2), decay([3, 0.8]), noise=Gaussian(std=0.001), prior=bi.priors.Parameters(*"ab")
+    )
+    named = flat.replace(prior=bi.priors.Parameters(a=stats.invgamma(1e-3, scale=1e-3), b=VAGUE))
+    assert_close(bi.map_estimate(named).x, [3, 0.8], 1e-5)
+    operator = bi.operators.Parametric(lambda b: decay([1, b])[:, None], b=VAGUE)
+    linear = flat.replace(forward=operator, prior=bi.priors.Parameters("a"))
+    assert_allclose(draws_of(sample(linear, 20, method="laplace"), "b"), 0.8, rtol=0.01)
 
 
 def test_smc_weighs_two_modes_of_which_a_chain_warns():
@@ -239,14 +313,7 @@ def test_a_hundred_draws_and_a_hundred_more_equal_two_hundred(tmp_path):
 
 
 def test_ctrl_c_inside_the_model_returns_the_draws_so_far():
-    calls = iter(range(10**9))
-
-    def interrupted(x):
-        if next(calls) == 1500:
-            raise KeyboardInterrupt
-        return decay(x)
-
-    problem = references()["gaussian"].problem.replace(forward=Nonlinear(interrupted, 2))
+    problem = interrupted_after(1500)
     with pytest.warns(BayesinvWarning, match="interrupted"):
         assert 100 < draws_of(sample(problem, 1000, chains=2, method="pcn", tune=0)).shape[1] < 400
 

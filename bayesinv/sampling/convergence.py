@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from bayesinv.adapters.arviz import ess_and_rhat, to_groups
 from bayesinv.arrays import Array
 
 _COMPONENTS = 64  # of each array, evenly spread
 _SUSPECTS = 4  # of each kind
-_RHAT = 1.01
+_RHAT, _WORST_RHAT = 1.01, 1.05  # below the first, chains are never doubted; above the second, always
+_FALSE_ALARMS = 0.01
 _ESS_PER_CHAIN = 100
 
 
@@ -33,12 +35,15 @@ def doubts(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
         advice = "Try a longer warm-up (tune=), smaller proposals, or another method."
         return [*found, (f"Chain {int(np.argmin(moves))} is stuck: it never moved.", advice)]
     names = _suspects(series)
-    ess, rhat = ess_and_rhat(np.stack([series[name] for name in names], axis=-1))
+    table = np.stack([series[name] for name in names], axis=-1)
+    ess, rhat = ess_and_rhat(table)
     if independent and ess.min() > chains * draws / 6:
         return found
-    # The largest of many R-hats passes 1.01 by chance until each has a few hundred effective draws in every chain.
-    if chains > 1 and (rhat > np.maximum(_RHAT, 1 + np.minimum(3 * chains / ess, 0.04))).any():
-        message = f"The chains have not converged: R-hat is {rhat.max():.3f} for {names[int(np.argmax(rhat))]}."
+    high = np.flatnonzero(rhat > _RHAT)
+    if high.size and (high := high[rhat[high] > _by_chance(table[..., high], len(series))]).size:
+        message = (
+            f"The chains have not converged: R-hat is {rhat[high].max():.3f} for {names[high[rhat[high].argmax()]]}."
+        )
         advice = (
             "Try more draws and a longer warm-up (tune=). If that does not help, the posterior may have several "
             'modes: try method="smc".'
@@ -62,6 +67,20 @@ def _suspects(series: dict[str, Array]) -> list[str]:
         means = np.stack([part.mean(axis=-1) for part in np.array_split(both, batches, axis=-1)], axis=-1)
         picked |= set(means.var(axis=(2, 3)).max(axis=0).argsort()[-_SUSPECTS:].tolist())
     return [name for i, name in enumerate(series) if i in picked]
+
+
+def _by_chance(table: Array, count: int) -> Array:
+    """For each column, an R-hat that sound chains seldom reach in any of `count` columns.
+
+    Over `2C` half chains, `R-hat - 1` is about `C / ESS` times a χ² over its `2C - 1` degrees of freedom. R-hat is the
+    larger of that of the draws and that of their distances from the median, and where NUTS leaps from side to side the
+    distances have much the smaller ESS. Each chain's is taken alone, since chains that disagree lower the joint one.
+    """
+    chains, draws, columns = table.shape
+    both = np.stack([table, np.abs(table - np.median(table, axis=(0, 1)))])
+    ess = ess_and_rhat(np.moveaxis(both, 2, 0).reshape(1, draws, -1))[0].reshape(2, chains, columns)
+    ratio = chdtri(2 * chains - 1, _FALSE_ALARMS / (2 * count)) / (2 * chains - 1)
+    return np.asarray(np.fmin(1 + ratio / ess.mean(axis=1).min(axis=0), _WORST_RHAT))
 
 
 def _series(posterior: Any) -> dict[str, Array]:

@@ -1,8 +1,12 @@
 """The engine that runs nutpie's NUTS on a problem's PyMC model."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,6 +46,11 @@ class _Job:
     seed: int
     dtype: Any
     settings: dict[str, Any]
+    stop: Path | None = None
+
+    def check_stop(self) -> None:
+        if self.stop is not None and self.stop.exists():
+            raise KeyboardInterrupt
 
 
 class _Recorder:
@@ -60,6 +69,7 @@ class _Recorder:
         return found
 
     def record(self, index: int, z: Array) -> None:
+        self.job.check_stop()
         self.index = index + 1
         slot, rest = divmod(self.index - self.tune, self.job.thin)
         if slot > 0 and not rest:
@@ -102,28 +112,65 @@ def _take_turns(job: _Job, indices: Sequence[int], x: Array, advance: Callable[[
     return found
 
 
-def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array]]:
+def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array]] | None:
+    """None if it was interrupted before its first draw."""
     x = np.empty((1, job.draws, job.cells), job.dtype)
-    (found,) = _take_turns(job, [index], x, lambda _: None)
-    return x[0], found
+    try:
+        job.check_stop()
+        (found,) = _take_turns(job, [index], x, lambda _: None)
+    except KeyboardInterrupt:
+        return None
+    return x[0, : len(found["values"])], found
+
+
+@contextmanager
+def _stop_file() -> Iterator[Path]:
+    """A path at which the first Ctrl-C makes a file, for the workers to see. The second is raised as usual."""
+    usual = signal.default_int_handler
+    is_ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is usual
+    with tempfile.TemporaryDirectory(prefix="bayesinv-") as folder, ExitStack() as cleanup:
+        path = Path(folder, "stop")
+
+        def ask(*_: Any) -> None:
+            signal.signal(signal.SIGINT, usual)
+            path.touch()
+
+        if is_ours:
+            cleanup.callback(signal.signal, signal.SIGINT, usual)
+            signal.signal(signal.SIGINT, ask)
+        yield path
 
 
 def _on_workers(job: _Job, request: Request, x: Array, advance: Callable[[int], None]) -> list[dict[str, Array]]:
-    """Each chain as a task. On Ctrl-C, the chains that are finished."""
+    """Each chain as a task. On Ctrl-C, those chains that between them, cut to one length, keep the most draws."""
     found: list[dict[str, Array]] = []
-    try:
-        with closing(iter_tasks(_one_chain, job, range(request.chains), executor=request.executor)) as results:
-            for draws, own in results:
-                if len(own["values"]) < job.draws:  # the worker took the interrupt
-                    raise KeyboardInterrupt
-                x[len(found)] = draws
+    with _stop_file() as stop, suppress(KeyboardInterrupt):
+        tasks = iter_tasks(_one_chain, replace(job, stop=stop), range(request.chains), executor=request.executor)
+        with closing(tasks):
+            for draws, own in filter(None, tasks):
+                x[len(found), : len(draws)] = draws
                 found.append(own)
-                advance(job.settings["tune"] + job.draws * job.thin)
-    except KeyboardInterrupt:
-        if not found:
-            raise
-        warn(f"Sampling was interrupted: the result has {len(found)} of the {request.chains} chains.")
-    return found
+                advance(job.settings["tune"] + len(draws) * job.thin)
+    if not found:
+        raise KeyboardInterrupt
+    lengths = np.array([len(own["values"]) for own in found])
+    rows = np.flatnonzero(lengths >= max(lengths, key=lambda length: length * (lengths >= length).sum()))
+    if len(rows) < len(found):
+        x[: len(rows)] = x[rows]
+    return [found[row] for row in rows]
+
+
+def _stopped(count: int, total: int, at_walls: bool) -> str:
+    if at_walls:
+        return (
+            f"{count} of {total} trajectories were stopped, most likely at the prior's bounds, which NUTS cannot bend "
+            "around where the covariance is singular. The draws are right, but may mix slowly. Use a rougher prior, or "
+            'method="pcn", whose steps bounce off bounds.'
+        )
+    return (
+        f"{count} of {total} trajectories were stopped where the forward model fails or the data are impossible. The "
+        "draws take the posterior to be zero there. If that is not meant, correct the model, or give the prior bounds."
+    )
 
 
 def run(
@@ -170,11 +217,7 @@ def run(
     stats = {name: np.stack([own[name][:kept] for own in found]) for name in found[0]}
     values = dict(zip(density.names, np.moveaxis(stats.pop("values"), -1, 0), strict=True))
     if failures := int(stats["failures"].sum()):
-        warn(
-            f"{failures} of {len(found) * kept * request.thin} trajectories were stopped where the forward model fails "
-            "or the data are impossible. The draws take the posterior to be zero there. If that is not meant, correct "
-            "the model, or give the prior bounds."
-        )
+        warn(_stopped(failures, len(found) * kept * request.thin, "x_inside" in translation.model.named_vars))
     tolerance = 0.0
     if translation.root is not None:
         with limit_threads(1):

@@ -1,18 +1,22 @@
 """NUTS against the closed form and quadrature, and how it runs. tests/bridge checks the density of every family."""
 
 import _thread
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_array_equal
 from scipy import special, stats
+from scipy.signal import lfilter
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv.adapters.arviz import ess_and_rhat, from_groups
 from bayesinv.errors import BayesinvWarning, InputError, collect_warnings
 from bayesinv.sampling import nuts
+from bayesinv.sampling.convergence import doubts
 from tests.checks import assert_agrees, draws_of
 
 Noise, priors = bi.noise.Gaussian, bi.priors
@@ -119,6 +123,42 @@ def test_an_interrupt_returns_the_draws_so_far(action):
     assert "interrupted" in messages[0]
     assert 40 < idata.posterior.sizes["draw"] < 100_000
     assert_array_equal(draws_of(idata)[:, :40], draws_of(quick(watched())[0]))
+
+
+def test_an_interrupt_on_workers_returns_the_draws_so_far_and_stops_them(monkeypatch):
+    finish, longest = nuts._Recorder.record, []
+
+    def record(recorder, index, z):
+        longest.append(index)
+        if index == 200 and longest.count(200) == 2:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        finish(recorder, index, z)
+
+    whole = draws_of(quick(watched(), 100)[0])
+    monkeypatch.setattr(nuts._Recorder, "record", record)
+    with ThreadPoolExecutor(2) as pool:
+        idata, messages = quick(watched(), 100_000, chains=3, executor=pool)
+    assert "interrupted" in messages[0]
+    assert max(longest) < 50_000
+    assert all((whole == own[:100]).all(axis=(1, 2)).any() for own in draws_of(idata))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_chains_that_leap_from_side_to_side_are_not_doubted():
+    def doubted(seed, spreads=1.0):
+        rng = np.random.default_rng(seed)
+        x = lfilter([1], [1, 0.85], rng.standard_normal((4, 1100, 20)), axis=1)[:, 100:]
+        posterior = xarray.Dataset({"x": (("chain", "draw", "cell"), x * np.reshape(spreads, (-1, 1, 1)))})
+        return doubts(from_groups({"posterior": posterior}))
+
+    assert not any(map(doubted, range(3)))
+    assert "not converged" in str(doubted(0, [1, 1, 1, 0.5]))
+
+
+def test_bounds_on_a_singular_prior_say_why_trajectories_stop():
+    prior = priors.Positive(priors.Gaussian(cov=[[1, 0, 1], [0, 1, -1], [1, -1, 2]]))
+    _, messages = quick(bi.Problem(np.eye(3), np.zeros(3), noise=Noise(std=1), prior=prior), chains=1)
+    assert "covariance is singular" in messages[0]
 
 
 def test_a_fault_that_is_not_the_models_ends_the_run():

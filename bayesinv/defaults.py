@@ -8,7 +8,7 @@ import numpy as np
 from bayesinv.arrays import Array, rms, row_rms
 from bayesinv.errors import InputError, warn
 from bayesinv.operators.base import attempt
-from bayesinv.scales import Hyperprior
+from bayesinv.scales import Hyperprior, squarable
 
 if TYPE_CHECKING:
     from bayesinv.problem import Problem
@@ -29,6 +29,7 @@ def hyperpriors(problem: "Problem", names: Collection[str]) -> dict[str, Hyperpr
             )
         central = np.zeros_like(data)
     residual = data - central
+    squarable(rms(residual), "The size of the data")
     size = _size_of_x(problem, residual) if needs_size else np.nan
     return {
         name: noise.default_hyperprior(name, data, residual)
@@ -91,7 +92,8 @@ def _size_of_x(problem: "Problem", residual: Array) -> float:
     level = max(rms(misfit), problem.known.get("noise_std", 0.0)) or rms(weights.apply(problem.data))
     for probe in (misfit, np.ones(len(misfit)), np.random.default_rng(0).standard_normal(len(misfit))):
         if level and (found := float(gain(problem, probe))):
-            return level / found
+            squarable(found, "The gain of the operator")
+            return squarable(level / found, "The size of x")
     raise InputError(
         "The data are all zero, or the operator is, so they give no scale for the unknown prior_std. "
         "State the prior's std, or give it a distribution."

@@ -8,6 +8,15 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
+__all__ = [
+    "BayesinvError",
+    "BayesinvWarning",
+    "ImproperPosteriorError",
+    "InputError",
+    "MissingExtraError",
+    "TooLargeError",
+]
+
 
 class BayesinvError(Exception):
     """Base of every error that the library raises on purpose."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesinv import defaults
 from bayesinv import readings as reading
-from bayesinv.arrays import Array, as_array, frozen, one_of
+from bayesinv.arrays import Array, as_array, frozen, one_of, rms
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.immutable import FrozenMap, Immutable
@@ -24,7 +24,7 @@ from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.matern import Matern
 from bayesinv.priors.parameters import Parameters
-from bayesinv.scales import Hyperprior, Scale, Values
+from bayesinv.scales import Hyperprior, Scale, Values, squarable
 
 Forward: TypeAlias = Operator | NonlinearOperator | Parametric
 
@@ -110,6 +110,7 @@ class Problem(Immutable):
         self._check()
 
     def _check(self) -> None:
+        squarable(max(rms(self.data), 1.0), "The size of the data")
         parameters = self.forward.scales if isinstance(self.forward, Parametric) else {}
         names = ["x", "chain", "draw", *self.noise.scales, *self.prior.scales, *parameters, *self.extras, *self.derived]
         for name in names:

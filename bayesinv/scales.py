@@ -172,6 +172,16 @@ def from_interval(value: Array, lo: float, hi: float) -> Array:
     return value
 
 
+def squarable(size: float, name: str) -> float:
+    """A size, if floating point has room for the squares and sums that are made of it."""
+    if size and not 1e-120 < size < 1e120:
+        raise InputError(
+            f"{name} is about {size:.0e}, so its square is at the edge of what floating point can hold. "
+            "State the problem in other units."
+        )
+    return size
+
+
 def weak(median: float, width: float) -> Hyperprior:
     """A default hyperprior."""
     return Hyperprior(LogNormal(median, width))
@@ -183,7 +193,7 @@ def as_scale(value: Any, name: str, *, on_precision: bool = False) -> Scale:
         return value
     if not is_distribution(value):
         number = as_number(value, name, positive=True)
-        return number**-0.5 if on_precision else number
+        return squarable(number**-0.5 if on_precision else number, name)
     distribution = as_distribution(value, name)
     if distribution.support[0] < 0 and distribution.quantile(np.asarray(1e-6)) <= 0:
         raise InputError(

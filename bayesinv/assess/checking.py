@@ -10,6 +10,7 @@ from bayesinv.arrays import Seed
 from bayesinv.assess import learning, residuals
 from bayesinv.assess.verdict import Finding, Verdict
 from bayesinv.errors import InputError
+from bayesinv.exact.posterior import Posterior
 from bayesinv.problem import Problem, as_problem
 from bayesinv.sampling.convergence import doubts
 from bayesinv.sampling.fitted import some_draws
@@ -19,7 +20,9 @@ from bayesinv.summary import is_idata
 
 
 def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
-    """Look for reasons not to trust the draws `idata` of `problem`. Without them, it is sampled first.
+    """Look for reasons not to trust the draws `idata` of `problem`.
+
+    Without draws, or given the problem's `posterior` in their place, it samples first.
 
     The faults are: chains that have not converged; a misfit too large or too small for the stated noise; correlated
     residuals; outliers; a prior or a hyperprior in conflict with the data. Remarks say where the prior sets `x`, and
@@ -29,6 +32,8 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     """
     problem, seed = as_problem(problem), as_seed(rng)
     size = max(len(problem.data), problem.grid.size)
+    if isinstance(idata, Posterior) and idata.problem is problem:
+        idata = None
     if idata is None:
         idata = sample(problem.replace(derived=None), int(np.clip(2**25 // size, 25, 1000)), rng=seed)
     if not is_idata(idata):

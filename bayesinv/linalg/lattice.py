@@ -94,7 +94,9 @@ def on_lattice(log_density: Callable[[Point], float], scan: Sequence[float]) -> 
                     sides = sum(found.get(p, -np.inf) for p in _neighbours(point, steps)[2 * axis : 2 * axis + 2])
                     bend[axis] += weight * min(abs(2 * found[point] - sides), DROP)
         coarse = (bend > 1.2) | (disagreement > 0.01) | (steps > 0.5)
-        if not coarse.any() or len(found) > _MOST_NODES / 2 or steps.min() < 1e-9:
+        # A smooth peak is resolved by a few nodes. Weight on many that still disagree is rounding, which no step mends.
+        rough = 1 / (weights @ weights) > 16 ** len(steps) and steps.max() <= 0.5
+        if not coarse.any() or rough or len(found) > _MOST_NODES / 2 or steps.min() < 1e-9:
             keep = logs > logs.max() - 2 * DROP
             tolerance = max(float(disagreement.max()) ** (1 if coarse.any() else 2), math.exp(-DROP))
             if len(found) >= _MOST_NODES:

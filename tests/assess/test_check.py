@@ -123,6 +123,11 @@ def test_stripes_in_an_image_are_found():
     assert "correlated residuals" in faults(verdict(sound.replace(data=striped)))
 
 
+def test_the_closed_form_can_stand_for_the_draws():
+    case = problem(std=0.013)
+    assert bi.check(case, bi.posterior(case)) == bi.check(case)
+
+
 def test_the_draws_must_be_the_problems():
     with pytest.raises(ValueError, match="another problem"):
         bi.check(problem(-WHITE), bi.sample(problem(), 10, rng=0))

@@ -166,3 +166,9 @@ def test_a_vague_hyperprior_starts_near_the_size_of_the_data(unit):
 def test_a_tight_hyperprior_starts_inside_itself_whatever_the_data():
     problem = bi.Problem(np.eye(2), [1e9, 2e9], noise=bi.noise.Gaussian(std=stats.uniform(1, 1)))
     assert 1 < problem.start["noise_std"] < 2
+
+
+@pytest.mark.parametrize(("gain", "unit"), [(1, 1e170), (1, 1e-170), (1e-170, 1), (1e100, 1e-100)])
+def test_units_beyond_floating_point_are_refused(gain, unit):
+    with pytest.raises(ValueError, match="other units"):
+        bi.posterior(bi.Problem(gain * A, unit * Y))

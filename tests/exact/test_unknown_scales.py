@@ -277,3 +277,11 @@ def test_the_default_scale_follows_the_units_of_a_profile():
     scaled = bi.posterior(bi.Problem(A / units, Y, prior=priors.Gaussian(profile=units)))
     assert_close(scaled.mean / units, plain.mean)
     assert_close(scaled.std / units, plain.std)
+
+
+def test_noise_free_data_do_not_refine_the_lattice_without_end():
+    made = bi.gallery.shaw(32, rng=0)
+    with pytest.warns(bi.errors.BayesinvWarning):
+        posterior = bi.posterior(bi.Problem(made.forward, made.forward @ made.truth))
+    assert len(posterior.mixture.cubature.points) < 1000  # far short of the cap
+    assert np.abs(posterior.mean - made.truth).max() < 0.01

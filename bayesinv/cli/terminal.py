@@ -61,6 +61,7 @@ def noting(model: str | None) -> Iterator[list[str]]:
 
 def table(title: str, rows: list[list[str]]) -> None:
     """Print text flush left, and numbers flush right."""
+    rows = [[" ".join(cell.split()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = [str.ljust if heading in tables.TEXT else str.rjust for heading in rows[0]]
     say(f"\n{title}")

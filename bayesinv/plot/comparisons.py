@@ -81,6 +81,7 @@ def repeats(result: Comparison, *, ax: Any = None) -> Any:
         ax.plot(errors, row + np.linspace(-0.25, 0.25, len(errors)), ".", color=colour, ms=4, alpha=0.7)
         ax.plot([errors.median()] * 2, [row - 0.35, row + 0.35], color=style.TRUTH, label=None if row else "median")
     ax.set_yticks(range(len(groups)), [style.text(label) for label, _ in groups])
-    ax.set(xscale="log", xlabel="relative error", ylim=(len(groups) - 0.5, -0.5))
+    ax.set(xlabel="relative error", ylim=(len(groups) - 0.5, -0.5))
+    style.log_x(ax)
     ax.legend(frameon=False)
     return ax

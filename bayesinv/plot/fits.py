@@ -73,7 +73,9 @@ def _parts(problem: Problem) -> dict[str, Array]:
 
 def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any, bottom: Any) -> None:
     at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
-    places = problem.readings.source if at is None else at
+    places = at
+    if places is None:  # each of several joined data sets counts from zero
+        places = problem.readings.source - (rows[0] if isinstance(problem.noise, Blocks) else 0)
     rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
     t, data, bars, predicted = places[rows], problem.data[rows], found.error_bars[rows], found.predicted[:, rows]
     mean, many = predicted.mean(axis=0), len(rows) > 150
@@ -85,10 +87,12 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
         ends = np.quantile(predicted, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=f"{100 * prob:g}% band")
     bottom.plot(t, (data - mean) / bars, **dots)
-    if at is not None and _spans_decades(t):
-        top.set_xscale("log")
-        bottom.set_xscale("log")
-    if _spans_decades(mean):
+    if at is None:
+        bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
+    elif _spans_decades(t):
+        style.log_x(top)
+        style.log_x(bottom)
+    if _spans_decades(mean, 0.05):
         _logarithmic(top, data, mean)
     bottom.axhspan(-2, 2, color=style.POSTERIOR, alpha=0.1, lw=0)
     bottom.axhline(0, color=style.POSTERIOR, lw=0.8)
@@ -98,8 +102,8 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
     top.legend(frameon=False)
 
 
-def _spans_decades(values: Array) -> bool:
-    return bool(values.min() > 0 and np.median(values) < 0.05 * values.max())
+def _spans_decades(values: Array, share: float = 0.15) -> bool:
+    return bool(values.min() > 0 and np.median(values) < share * values.max())
 
 
 def _logarithmic(ax: Any, data: Array, mean: Array) -> None:

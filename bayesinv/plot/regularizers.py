@@ -80,11 +80,7 @@ def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
     ax.loglog(curve.residual_norms[shown], curve.solution_norms[shown], color=style.POSTERIOR, marker=marker)
     ax.plot(estimate.residual_norm, estimate.solution_norm, "o", label=_chosen(estimate), **_CHOSEN)
     ax.set(xlabel="residual norm", ylabel="solution norm")
-    left, right = ax.get_xlim()
-    if right > 3 * left:  # Matplotlib would label every minor tick, one over another.
-        ax.xaxis.set_minor_formatter(
-            lambda value, _: f"{value:g}" if f"{value:.0e}"[0] in "25" and right < 30 * left else ""
-        )
+    style.log_x(ax)
     ax.legend(frameon=False)
     return ax
 

@@ -30,5 +30,17 @@ def along(ax: Any, axis: Axis) -> None:
     """Make the horizontal axis that of a grid."""
     ax.set_xlabel(text(axis.name))
     if axis.is_log:
-        ax.set_xscale("log")
+        log_x(ax)
     ax.margins(x=0)
+
+
+def log_x(ax: Any) -> None:
+    """Make the horizontal axis logarithmic. Over a decade or two, Matplotlib's minor labels would run together."""
+
+    def label(value: float, _: int) -> str:
+        left, right = sorted(ax.get_xlim())
+        digits = "123456789" if right < 3 * left else "25" if right < 100 * left else ""
+        return f"{value:.3g}" if f"{value:e}"[0] in digits else ""
+
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_formatter(label)

@@ -112,8 +112,9 @@ def _draw(ax: Any, tile: Tile, down: Axis, across: Axis) -> None:
     else:
         drawn = ax.pcolormesh(across.value(across.edges), down.value(down.edges), tile.values, **colours)
         drawn.set_rasterized(True)
-        ax.set(xscale="log" if across.is_log else "linear", yscale="log" if down.is_log else "linear")
-    ax.set(title=style.text(tile.title), xlabel=style.text(across.name), ylabel=style.text(down.name))
+        ax.set_yscale("log" if down.is_log else "linear")
+    style.along(ax, across)
+    ax.set(title=style.text(tile.title), ylabel=style.text(down.name))
     beyond = ("neither", "min", "max", "both")[int((tile.values < lo).any()) + 2 * int((tile.values > hi).any())]
     bar = ax.inset_axes((1.03, 0, 0.045, 1))
     ax.figure.colorbar(drawn, cax=bar, label=style.text(tile.scale), extend=beyond)

@@ -53,7 +53,7 @@ def render(
         summary=tables.summary_rows(tables.summary_table(contents)),
         comparison=tables.comparison_rows(tables.comparison_table(contents)),
         settings={**(inputs or {}), **contents.settings},
-        warnings=warnings,
+        warnings=[text for text in warnings if not any(finding.message in text for finding in contents.findings)],
     )
     return html.encode("utf-8", "replace")
 

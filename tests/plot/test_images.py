@@ -67,6 +67,13 @@ def test_section_is_a_line_of_cells_with_its_band():
     assert_allclose(heights.max(), posterior.interval(0.95)[1][:, 1].max())
 
 
+def test_the_labels_of_a_short_logarithmic_axis_do_not_overlap():
+    ax = bi.map_estimate(denoising(bi.Grid.log(1, 100, 20))).plot(ax=plt.subplots(figsize=(4, 3))[1])
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels(which="both") if label.get_text()]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_bad_requests_are_named():
     estimate = bi.map_estimate(denoising(PLANE))
     with pytest.raises(InputError, match="outside the grid"):

@@ -111,6 +111,15 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.{hint}")
 
 
+def central_interval(draws: Array, prob: float) -> Array:
+    """Its two ends, from draws along the first axis.
+
+    A new draw falls below the k-th of N with probability k / (N + 1), so these positions cover `prob` on average.
+    NumPy's default ones would give a 95% band from 100 draws a coverage of 93%.
+    """
+    return np.asarray(np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0, method="weibull"))
+
+
 def rms(values: Array) -> float:
     """The root mean square, safe from overflow and underflow."""
     top = float(np.abs(values).max(initial=0))

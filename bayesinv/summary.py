@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv.adapters.arviz import to_groups
-from bayesinv.arrays import Array, as_probability
+from bayesinv.arrays import Array, as_probability, central_interval
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
 from bayesinv.grid import Axis, Grid, from_axes
@@ -60,7 +60,7 @@ def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
     slabs = []
     for start in range(0, grid.shape[0], size):
         block = np.asarray(x[:, :, start : start + size], dtype=float).reshape(count, -1, *grid.shape[1:])
-        ends = np.quantile(block, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        ends = central_interval(block, prob)
         slabs.append(np.stack([block.mean(axis=0), block.std(axis=0, ddof=min(1, count - 1)), *ends]))
     mean, std, lo, hi = np.concatenate(slabs, axis=1)
     shown = [np.asarray(x[divmod(int(i), x.shape[1])]) for i in np.linspace(0, count - 1, min(draws, count))]

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from bayesinv import memory
 from bayesinv.adapters.arviz import leave_one_out, to_groups
-from bayesinv.arrays import Array, Seed, as_probability, one_of
+from bayesinv.arrays import Array, Seed, as_probability, central_interval, one_of
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.posterior import Posterior
 from bayesinv.noise.base import Noise
@@ -100,7 +100,7 @@ def sensitivity(
     """
     import pandas
 
-    tail, seed, rows = (1 - as_probability(prob)) / 2, as_seed(rng), {}
+    prob, seed, rows = as_probability(prob), as_seed(rng), {}
     if not isinstance(priors, Mapping) or "stated" in priors:
         raise InputError(
             'sensitivity needs priors by name, other than "stated", as in {"rough": priors.Matern(nu=0.5)}.'
@@ -117,7 +117,7 @@ def sensitivity(
                 f"The quantity must be one number. Those in the result are: {', '.join(numbers) or 'none'}."
             )
         drawn = np.asarray(posterior[name])
-        rows[label] = [drawn.mean(), drawn.std(), *np.quantile(drawn, [tail, 1 - tail])]
+        rows[label] = [drawn.mean(), drawn.std(), *central_interval(drawn.reshape(-1), prob)]
     table = pandas.DataFrame(rows, index=["mean", "std", "lo", "hi"]).T
     return table.assign(shift=(table["mean"] - rows["stated"][0]) / rows["stated"][1])
 

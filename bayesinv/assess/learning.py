@@ -153,7 +153,9 @@ def _by_draws(after: Array, before: Array, *, is_fitted: bool) -> Iterator[Findi
             _WIDEN,
         )
     width = np.ptp(np.quantile(after, [0.16, 0.84], axis=0), axis=0)
-    yield from _set_by_prior(varies & (width > 0.85 * spread))
+    # Under a skewed or heavy-tailed prior, the data can move a cell far and leave it as wide as before.
+    stays = np.abs(np.median(after, axis=0) - center) < spread / 2
+    yield from _set_by_prior(varies & stays & (width > 0.85 * spread))
 
 
 def _set_by_prior(unseen: Array) -> Iterator[Finding]:

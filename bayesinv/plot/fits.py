@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_probability
+from bayesinv.arrays import Array, as_probability, central_interval
 from bayesinv.errors import InputError
 from bayesinv.grid import Axis, Grid, from_axes
 from bayesinv.noise.blocks import Blocks
@@ -84,7 +84,7 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
         lines.set_alpha(0.35 if many else 0.8)
     top.plot(t, mean, color=style.POSTERIOR, lw=1.5, zorder=5, label="fit")
     if len(predicted) > 1:
-        ends = np.quantile(predicted, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        ends = central_interval(predicted, prob)
         top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=f"{100 * prob:g}% band")
     bottom.plot(t, (data - mean) / bars, **dots)
     if at is None:

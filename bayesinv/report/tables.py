@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv.arrays import central_interval
 from bayesinv.grid import grid_coords
 from bayesinv.report.contents import PROB, Contents
 
@@ -41,7 +42,7 @@ def summary_table(contents: Contents) -> Any:
     pooled = draws.reshape(-1, len(series))
     with np.errstate(all="ignore"):
         mean, std = pooled.mean(axis=0), pooled.std(axis=0, ddof=min(1, len(pooled) - 1))
-        ends = np.quantile(pooled, [(1 - PROB) / 2, (1 + PROB) / 2], axis=0)
+        ends = central_interval(pooled, PROB)
         ess, rhat = ess_and_rhat(draws) if draws.shape[1] >= 4 else (np.nan, np.nan)
     columns = [list(series), mean, std, *ends, ess, rhat if len(draws) > 1 else np.nan]
     return pandas.DataFrame(dict(zip(_SUMMARY, columns, strict=True)))

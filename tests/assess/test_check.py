@@ -128,6 +128,13 @@ def test_the_closed_form_can_stand_for_the_draws():
     assert bi.check(case, bi.posterior(case)) == bi.check(case)
 
 
+def test_a_cell_that_the_data_move_far_is_not_set_by_the_prior():
+    prior = priors.LogNormal(priors.Gaussian(std=2))
+    case = bi.Problem(np.diag([1, 0]), [100, 0], noise=Noise(std=10), prior=prior)
+    found = bi.check(case, bi.sample(case, method="laplace", rng=0))
+    assert [finding.where for finding in found.findings if finding.kind == "set by the prior"] == [(1,)]
+
+
 def test_the_draws_must_be_the_problems():
     with pytest.raises(ValueError, match="another problem"):
         bi.check(problem(-WHITE), bi.sample(problem(), 10, rng=0))

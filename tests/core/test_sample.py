@@ -4,13 +4,14 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import bayesinv as bi
 from bayesinv.adapters.arviz import from_groups, to_groups
 from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
 from bayesinv.exact import draws
 from bayesinv.sampling.convergence import doubts
+from bayesinv.summary import summarize
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
 
@@ -165,3 +166,13 @@ def test_an_interrupt_keeps_the_early_draws_of_every_length(monkeypatch):
         part = draws_of(bi.sample(PROBLEM, 200, rng=0))
     assert part.shape[1] >= 50
     assert np.array_equal(part, draws_of(whole)[:, : part.shape[1]])
+
+
+def test_a_band_from_few_draws_covers_what_it_says():
+    size = 20_000
+    problem = bi.Problem(
+        sparse.eye_array(size), np.zeros(size), noise=bi.noise.Gaussian(std=1), prior=bi.priors.Gaussian(std=1)
+    )
+    lo, hi = summarize(bi.sample(problem, 25, rng=0), 0.95).band
+    covered = np.diff(stats.norm.cdf([lo, hi], scale=0.5**0.5), axis=0)
+    assert abs(covered.mean() - 0.95) < 0.003  # the default quantiles of NumPy give 0.93

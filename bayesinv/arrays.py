@@ -59,6 +59,12 @@ def as_positive(value: Any, name: str, *, remedy: str = "Correct it.") -> Array:
     return array
 
 
+def as_bound(value: Any, infinity: float, name: str) -> Array:
+    """As `as_array`, where None and the entries equal to `infinity` stand for no bound."""
+    absent = np.asarray(infinity if value is None else value) == infinity
+    return frozen(np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if value is None else value), name)))
+
+
 def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Any:
     """A finite 2-D copy of `value`: a CSR array if it is sparse, else a read-only dense one."""
     if not sparse.issparse(value):

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array, as_array, frozen, rms
+from bayesinv.arrays import EPS, Array, as_bound, rms
 from bayesinv.errors import InputError
 from bayesinv.grid import Grid, on_grid
 from bayesinv.immutable import FrozenMap
@@ -52,7 +52,7 @@ class Bounded(Prior):
             raise InputError(
                 f"{type(self).__name__} takes a Gaussian or sparse prior, as in Positive(Matern()); got {base!r}."
             )
-        low, high = _bound(lower, -np.inf, "lower"), _bound(upper, np.inf, "upper")
+        low, high = as_bound(lower, -np.inf, "lower"), as_bound(upper, np.inf, "upper")
         if np.isinf(low).all() and np.isinf(high).all():
             raise InputError("Bounded has no finite bound. Give lower= or upper=, or use the prior by itself.")
         self._set(base=base, given=(base, low, high), scales=base.scales)
@@ -241,8 +241,3 @@ def _leads_inside(null: Array) -> bool:
     if not rows.size or (rows @ rows.sum(axis=0) > 1e-9).all():
         return True
     return bool(linprog(np.zeros(rows.shape[1]), -rows, -np.ones(len(rows)), bounds=(None, None)).success)
-
-
-def _bound(value: Any, infinity: float, name: str) -> Array:
-    absent = np.asarray(infinity if value is None else value) == infinity
-    return frozen(np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if value is None else value), name)))

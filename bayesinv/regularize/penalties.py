@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import xlogy
 
-from bayesinv.arrays import Array, as_array, as_positive
+from bayesinv.arrays import Array, as_bound, as_positive
 from bayesinv.errors import InputError
 from bayesinv.estimate import Estimate
 from bayesinv.factor.dense import Whitened
@@ -99,9 +99,7 @@ def _box(system: System, bounds: Any) -> dict[str, Any]:
         raise InputError("bounds must be a pair (lower, upper), such as (0, None).")
     ends = []
     for bound, infinity, name in zip(bounds, (-np.inf, np.inf), ("The lower bound", "The upper bound"), strict=True):
-        absent = np.asarray(infinity if bound is None else bound) == infinity
-        values = np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if bound is None else bound), name))
-        ends.append(on_grid(values, system.problem.grid, name))
+        ends.append(on_grid(as_bound(bound, infinity, name), system.problem.grid, name))
     if (crossed := np.flatnonzero(ends[0] >= ends[1])).size:
         raise InputError(f"The lower bound is not below the upper one at index {crossed[0]}. Leave room between them.")
     return {"lower": ends[0] - system.x0, "upper": ends[1] - system.x0}

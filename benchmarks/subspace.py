@@ -112,7 +112,8 @@ def variance(runs: int) -> Iterator[Row]:
         options |= {"prior": bi.priors.Gaussian(std=1)} | ({"iterate": False} if name in SQUARE else {})
         system, totals = CASES[name].system(N), []
         for sampling in ("uniform", fitted, "importance", "stratified"):
-            grams = [timed(system, sampling=sampling, rng=k, **options)[0].gram for k in range(runs)]
+            with warnings.catch_warnings(action="ignore", category=bi.errors.BayesinvWarning):
+                grams = [timed(system, sampling=sampling, rng=k, **options)[0].gram for k in range(runs)]
             totals.append(np.var(grams, axis=0, ddof=1).sum() / np.sum(np.mean(grams, axis=0) ** 2))
         yield [name, totals[0], *(total / totals[0] for total in totals[1:])]
 
@@ -174,9 +175,9 @@ def coverage(runs: int) -> Iterator[Row]:
         yield [name, f"s = {s}" if s else "m = 20", *shares]
 
 
-def recover(system: Entries, noise: float, from_prior: bool, k: int, s: int = 50) -> tuple[float, Any]:
+def recover(case: int, system: Entries, noise: float, from_prior: bool, k: int, s: int = 50) -> tuple[float, Any]:
     """The share of a truth within the subspace that the band holds. The noise level and the scales are not given."""
-    m, rng = system.shape[0], np.random.default_rng([1, k])
+    m, rng = system.shape[0], np.random.default_rng([case, k])
     r = system.truth(spread(200 * s)).reshape(s, -1).mean(axis=1)
     if from_prior:
         r = bi.priors.Matern(length=0.2).bind(bi.Grid.uniform(0, 1, s)).draw({"prior_std": 1}, 1, rng)[0]
@@ -186,14 +187,14 @@ def recover(system: Entries, noise: float, from_prior: bool, k: int, s: int = 50
     def rhs(i: Array) -> Array:
         return np.asarray(image(system, i, s) @ r + errors[i % len(errors)])
 
-    result = bi.subspace.solve(system.entry, rhs, shape=system.shape, basis=s, samples=10**6, rng=k, executor=1)
+    result = bi.subspace.solve(system.entry, rhs, shape=system.shape, basis=s, samples=10**6, rng=rng, executor=1)
     return inside(result, spread(s), r), result.flags
 
 
 def recovery(runs: int) -> Iterator[Row]:
-    for name, app in CASES.items():
+    for case, (name, app) in enumerate(CASES.items(), 1):
         settings = [(N, 0, False), (100, 0.01, False), (N, 0.01, True), (100, 0.01, True)]
-        yield [name, *(share(partial(recover, app.system(N, m), *rest), runs) for m, *rest in settings)]
+        yield [name, *(share(partial(recover, case, app.system(N, m), *rest), runs) for m, *rest in settings)]
 
 
 def bases() -> Iterator[Row]:
@@ -201,7 +202,9 @@ def bases() -> Iterator[Row]:
     for name in SQUARE:
         system, row = CASES[name].system(N), [name]
         for basis in (10, 20, 50, bi.subspace.PiecewiseLinear(20)):
-            row.append(f"{errors(timed(system, basis=basis, samples=4 * 10**6)[0], system, 50)[0]:.3f}")
+            with warnings.catch_warnings(action="ignore", category=bi.errors.BayesinvWarning):
+                result = timed(system, basis=basis, samples=4 * 10**6)[0]
+            row.append(f"{errors(result, system, 50)[0]:.3f}" + " (flagged)" * ("coarse basis" in result.flags))
         yield row
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_array, as_matrix, dense
+from bayesinv.arrays import Array, as_array, as_bound, as_matrix, dense
 from bayesinv.errors import InputError
 from bayesinv.immutable import Immutable
 from bayesinv.subspace.bases import Subspace
@@ -40,11 +40,9 @@ class Constraint(Immutable):
             raise InputError("A constraint takes L or at=, and not both. Make two constraints.")
         if equals is not None:
             lower = upper = as_array(equals, "equals")
-        remedy = "Leave a bound out, or split the rows between two constraints."
-        lower = -np.inf if lower is None else as_array(lower, "lower", remedy=remedy)
-        upper = np.inf if upper is None else as_array(upper, "upper", remedy=remedy)
+        lower, upper = as_bound(lower, -np.inf, "lower").ravel(), as_bound(upper, np.inf, "upper").ravel()
         matrix = L if L is None or callable(L) else dense(as_matrix(L if np.ndim(L) != 1 else [L], "L"))
-        self._set(L=matrix, at=None if at is None else np.array(at), lower=np.ravel(lower), upper=np.ravel(upper))
+        self._set(L=matrix, at=None if at is None else np.array(at), lower=lower, upper=upper)
 
     def __repr__(self) -> str:
         subject = f"x[{self.at}]" if self.at is not None else "coefficients" if self.L is None else "Lx"
@@ -89,8 +87,8 @@ def as_region(constraints: Any, basis: Subspace, n: int, rng: np.random.Generato
             if len(bound) not in (1, rows):
                 raise InputError(f"A constraint has {rows} rows and {len(bound)} bounds. Give one, or one a row.")
         for sign, bound in ((1, constraint.lower), (-1, constraint.upper)):
-            if np.isfinite(bound).all() and rows:
-                blocks.append(sign * estimates)
-                floors.append(sign * np.broadcast_to(bound, rows))
-                equal.append(np.broadcast_to(constraint.lower == constraint.upper, rows))
+            if (finite := np.broadcast_to(np.isfinite(bound), rows)).any():
+                blocks.append(sign * estimates[:, finite])
+                floors.append(sign * np.broadcast_to(bound, rows)[finite])
+                equal.append(np.broadcast_to(constraint.lower == constraint.upper, rows)[finite])
     return Region(np.hstack(blocks), np.hstack(floors), np.hstack(equal), cost) if blocks else None

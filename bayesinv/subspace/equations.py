@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesinv.arrays import EPS, Array
-from bayesinv.errors import InputError
+from bayesinv.errors import ImproperPosteriorError, InputError
 from bayesinv.linalg.roots import svd
 
 # The singular values of a square matrix of noise reach twice the norm of a row (Marchenko and Pastur, 1967). These
@@ -23,13 +23,22 @@ def informative(gram: Array, errors: Array) -> Array:
     Where `G` is nearly singular `Ĝ` is all error, and a regression would take that error for information. Leaving an
     equation out only widens the band, so of two cautious tests the one that keeps more is followed.
     """
-    kept = max(_by_eigenvalue(gram, errors), _by_ratio(gram, errors), key=np.size)
+    kept = max(_by_eigenvalue(gram, errors), _by_ratio(gram, errors, np.eye(len(gram))), key=np.size)
     if not kept.size:
         raise InputError(
             "The estimate of G cannot be told from its simulation error, since few samples meet the entries that "
             "matter. Use more samples, or a smaller basis."
         )
     return kept
+
+
+def check_seen(gram: Array, errors: Array, null: Array) -> None:
+    """Raise unless `Ĝ` stands above its error along all of `null`, which the prior leaves flat."""
+    if null.size and _by_ratio(gram, errors, null).shape[1] < null.shape[1]:
+        raise ImproperPosteriorError(
+            "The posterior is improper, as far as the samples can tell: the prior leaves a direction flat (a level or "
+            "a slope, say) in which G is no larger than its simulation error. Use a proper prior, or more samples."
+        )
 
 
 def _by_eigenvalue(gram: Array, errors: Array) -> Array:
@@ -39,10 +48,13 @@ def _by_eigenvalue(gram: Array, errors: Array) -> Array:
     return np.asarray(vectors[:, values > _EDGE * np.sqrt(np.tril(coupling).sum(axis=1))])
 
 
-def _by_ratio(gram: Array, errors: Array) -> Array:
-    """Hold `‖WĜv‖` against the same of the errors, by a generalized SVD. This suits errors of very uneven size."""
+def _by_ratio(gram: Array, errors: Array, directions: Array) -> Array:
+    """Hold `‖WĜv‖` against the same of the errors, for `v` in the span of the `directions`, by a generalized SVD.
+
+    This suits errors of very uneven size.
+    """
     size = np.linalg.norm(gram)
     white = whitener(np.mean((errors / size) @ (errors / size), axis=0), len(gram) * EPS)
-    stacked = np.vstack([white @ gram, *(white @ errors / np.sqrt(len(errors)))])
+    stacked = np.vstack([white @ gram, *(white @ errors / np.sqrt(len(errors)))]) @ directions
     u, cosines, _ = svd(np.linalg.qr(stacked)[0][: len(gram)])
     return np.asarray(np.linalg.qr(white.T @ u[:, cosines**2 > _WHITE_EDGE**2 * (1 - cosines**2)])[0])

@@ -15,7 +15,7 @@ from bayesinv.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.subspace.bases import Subspace
 from bayesinv.subspace.densities import Density, Even, Fitted, bin_ends, quantiles, to_index, trial_positions
-from bayesinv.subspace.sampling import Sampling
+from bayesinv.subspace.sampling import TRIAL, Sampling
 from bayesinv.subspace.system import CHUNK, System
 from bayesinv.subspace.terms import Terms
 
@@ -56,7 +56,7 @@ class Side:
         """This side with densities that follow `|a_ij|·‖φ_j‖₁`; each group's mass in `rows`; the entries spent."""
         groups, kind = len(self.members), sampling.density
         lo, hi = self.edges[:, 0], self.edges[:, -1]
-        j = trial_positions(lo, hi, max(sampling.trial_points * self.pieces // self.basis.size, 4), kind)
+        j = trial_positions(lo, hi, max((sampling.trial or TRIAL) * self.pieces // self.basis.size, 4), kind)
         phi = np.pad(np.abs(self.basis.rows(j.ravel(), system.shape[1])), ((0, 0), (0, 1))).reshape(*j.shape, -1)
         reach = np.take_along_axis(phi, self.members[:, None, :], axis=2).sum(axis=2)
         entries = np.abs(system.entries(rows[:, None], j.reshape(1, -1)))
@@ -129,7 +129,7 @@ class Estimator:
     def _fit_densities(self) -> None:
         """Section 3.2.2 of the paper: the row by the product of its two masses, then the columns."""
         lo, hi = np.zeros(self.sequences), np.full(self.sequences, float(self.system.shape[0]))
-        rows = trial_positions(lo[:1], hi[:1], self.sampling.trial_points, self.sampling.density)[0]
+        rows = trial_positions(lo[:1], hi[:1], self.sampling.trial or TRIAL, self.sampling.density)[0]
         self.left, left_mass, left_cost = self.left.fitted(self.system, rows, self.sampling)
         self.right, right_mass, right_cost = self.right.fitted(self.system, rows, self.sampling)
         self.row_density = Fitted(lo, hi, left_mass[:, None] * right_mass, self.sampling.density)

@@ -1,13 +1,12 @@
 """What either kind of regression hands to the result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayesinv.arrays import Array
 from bayesinv.exact.posterior import Posterior
-from bayesinv.problem import Problem
 from bayesinv.subspace.system import Vector
 
 # Enough to place the ends of a 95% band within about 2% of its half-width.
@@ -30,7 +29,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Fit:
-    """`x[j] = guess(j) + rows(j) @ coefficients`."""
+    """`x[j] = guess(j) + rows(j) @ coefficients`. `doubts` holds the word and the sentence of each flag."""
 
     rows: Callable[[Array], Array]
     guess: Vector | None
@@ -38,9 +37,8 @@ class Fit:
     spread: Spread
     gram: Array
     moment: Array
-    problem: Problem
     noise_std: float
-    flags: tuple[str, ...] = ()
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
 
 def noise_level(result: Posterior) -> float:

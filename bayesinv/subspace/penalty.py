@@ -44,7 +44,7 @@ def reduce_penalty(
     run = Run(estimator, as_seed(rng)).extended(samples, executor, progress)
     terms = Terms.pool(run.batches)
     values, vectors = np.linalg.eigh(terms.gram())
-    errors = np.sqrt([max(q @ terms.covariance(q)[0] @ q, 0) for q in vectors.T])
+    errors = np.sqrt([max(q @ terms.covariance(q) @ q, 0) for q in vectors.T])
     # The largest eigenvalue of an s × s matrix of noise is about √(2s) standard errors of one diagonal entry.
     keep = (values > (3 + np.sqrt(2 * len(values))) * errors) & (values > len(values) * EPS * values[-1])
     if not keep.any():

@@ -15,25 +15,25 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from bayesinv.arrays import EPS, Array, rms
-from bayesinv.errors import InputError
+from bayesinv.errors import InputError, collect_warnings
 from bayesinv.exact.posterior import Posterior
 from bayesinv.grid import Grid
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
-from bayesinv.subspace.equations import informative, whitener
+from bayesinv.subspace.doubts import coarse_basis, missed_diagonal, spike, undersampled
+from bayesinv.subspace.equations import check_seen, informative, whitener
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.fit import DRAWS, Fit, Spread, noise_level
 from bayesinv.subspace.region import Region
 from bayesinv.subspace.terms import Terms
 
 _PASSES = 30
+_FINEST = 1e-7
 # Stand-ins for the error of Ĝ, from which its size in each direction is found.
 _ERRORS = 8
 # The iteration has settled when no coefficient, or its standard deviation, moves by more than this share of that.
 _SETTLED = 0.1
-# With fewer pairs than this behind it, a variance is too often far too small.
-_FEW_PAIRS = 10
 # The data contradict the constraints when the nearest point that meets them is this far into the tail.
 _IMPLAUSIBLE = 1e-4
 
@@ -53,26 +53,35 @@ class Regression:
         terms = Terms.pool(batches)
         gram, moment = terms.gram(), terms.moment()
         require_signal(gram, "entry")
-        require_signal(terms.data, "rhs")
+        # Zeros in the sampled rows do not speak for the others.
+        if (
+            not scales_are_known(self.prior, self.noise_std)
+            or len(np.unique(terms.rows)) < self.estimator.system.shape[0]
+        ):
+            require_signal(terms.data, "rhs")
         values, vectors = np.linalg.eigh(gram)
         half = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T  # A negative eigenvalue is simulation error.
         few_rows = self.estimator.system.shape[0] <= 10 * terms.size
         noise_std = self._noise_from_rows(terms) if self.noise_std is None and few_rows else self.noise_std
 
-        flags, equations = [], informative(gram, terms.gram_errors(_ERRORS, rng))
-        r, std, sigma = np.array(self.prior.bind(self.cells).center), np.zeros(terms.size), noise_std or 0.0
+        prior, errors = self.prior.bind(self.cells), terms.gram_errors(_ERRORS, rng)
+        doubts, equations = {}, informative(gram, errors)
+        if "prior_length" not in prior.scales:  # A field with a length is proper.
+            check_seen(gram, errors, prior.root().null)
+        r, std, sigma = np.array(prior.center), np.zeros(terms.size), noise_std or 0.0
         nominal = r
         for done in range(_PASSES if self.iterate else 2):
             nominal = r if done < 3 else (nominal + r) / 2  # Undamped, the iteration can swing between two points.
-            simulation, effective = terms.covariance(nominal)
-            # The inverse of a sample covariance is too large by this factor (Hartlap et al., 2007).
-            covariance = simulation * terms.pairs / (terms.pairs - terms.size - 1) + sigma**2 * half.T @ half
             rounding = terms.size * EPS * (np.linalg.norm(np.abs(gram) @ np.abs(r)) + np.linalg.norm(moment))
-            white = whitener(equations.T @ covariance @ equations, float(rounding)) @ equations.T
+            # A prior's root has half the digits of its covariance, so r can be known no better than that.
+            rest, white = sigma**2 * half.T @ half + _FINEST**2 * (r @ r) * gram @ gram, None
+            for _ in range(2):  # The first whitener gives the leverages, which correct the second.
+                covariance = terms.covariance(nominal, white) + rest
+                white = whitener(equations.T @ covariance @ equations, float(rounding)) @ equations.T
             problem = Problem(white @ gram, white @ moment, noise=Gaussian(std=1), prior=self.prior, grid=self.cells)
-            result = Posterior(problem)
-            before, r = (nominal, std), result.mean
-            std = result.std
+            with collect_warnings() as notes:  # Only those of the last pass are of the result.
+                result = Posterior(problem)
+                before, r, std = (nominal, std), result.mean, result.std
             if noise_std is None:
                 sigma = self._noise_from_residual(terms, r)
             if self.region is not None:
@@ -82,26 +91,25 @@ class Regression:
                 break
         else:
             if self.iterate:
-                flags.append(
+                doubts["not converged"] = (
                     f"The regression had not settled after {_PASSES} passes, because the simulation error is large. "
                     "The band may be wrong. Extend the run."
                 )
-        if effective < _FEW_PAIRS and np.trace(simulation) > max(rounding**2, sigma**2 * np.sum(half**2)):
-            flags.append(
-                f"About {effective:.0f} sampled rows carry the whole simulation error, so the band may be too narrow. "
-                "The kernel or the data have a spike that few samples reach. Extend the run, or try other sampling."
-            )
+        if np.trace(covariance) > max(rounding**2, 2 * np.trace(rest)):  # mostly simulation error
+            doubts |= spike(terms, r) | undersampled(self.estimator, equations.shape[1])
+        doubts |= {"prior scales": " ".join(notes)} if notes else {}
+        doubts |= coarse_basis(self.estimator, terms, result.mean, std) | missed_diagonal(self.estimator, terms)
 
         if self.region is None:
             spread = Spread(r, result.covariance(), result.draw(DRAWS, rng))
         else:
             r, spread = _constrained(self.region, result, r, root, rng)
         rows = partial(self.estimator.basis.rows, n=self.estimator.system.shape[1])
-        return Fit(rows, None, r, spread, gram, moment, problem, sigma, tuple(flags))
+        return Fit(rows, None, r, spread, gram, moment, sigma, doubts)
 
     def _noise_from_residual(self, terms: Terms, r: Array) -> float:
         """The posterior root mean square of `σ`. A negative estimate of the residual means that none can be seen."""
-        return float(np.sqrt(max(terms.squared_residual(r), 0) / (self.estimator.system.shape[0] - terms.size - 2)))
+        return float(np.sqrt(max(terms.squared_residual(r)[0], 0) / (self.estimator.system.shape[0] - terms.size - 2)))
 
     def _noise_from_rows(self, terms: Terms) -> float:
         """The same where the rows are so few that the fit can absorb the noise, and only the prior tells them apart."""
@@ -109,6 +117,11 @@ class Regression:
         if not len(data):
             raise InputError("No row was sampled often enough to estimate the noise. Give noise_std, or more samples.")
         return noise_level(Posterior(Problem(matrix, data, prior=self.prior, grid=self.cells)))
+
+
+def scales_are_known(prior: GaussianPrior, noise_std: float | None) -> bool:
+    """Whether data that are all zero still have a posterior."""
+    return bool(noise_std) and isinstance(prior.scales["prior_std"], float)
 
 
 def require_signal(values: Array, name: str) -> None:

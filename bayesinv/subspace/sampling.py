@@ -6,13 +6,15 @@ from typing import Any
 from bayesinv.arrays import as_count, one_of
 from bayesinv.errors import InputError
 
+TRIAL = 100
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
     """How rows and columns are drawn. Every combination gives unbiased estimates.
 
     - `density`: `"uniform"`, or importance sampling from a piecewise `"constant"` or `"linear"` fit to `|A|` on a grid
-      of `trial` rows by `trial` columns.
+      of `trial` rows by `trial` columns (100 by default).
     - `stratified`: cut the density into strata of equal mass and sample each, the columns in mirrored pairs.
     - `indices`: columns `"independent"` of the row, or `"conditional"` on it. With `"markov"` the rows follow a random
       walk whose invariant distribution is the density, and the columns are conditional.
@@ -41,10 +43,6 @@ class Sampling:
         if self.density == "uniform" and (self.indices == "conditional" or self.trial is not None):
             option = "trial" if self.trial is not None else "indices='conditional'"
             raise InputError(f"{option} has no effect on a uniform density. Add density='linear' or 'constant'.")
-
-    @property
-    def trial_points(self) -> int:
-        return self.trial or 100
 
 
 _NAMED = {

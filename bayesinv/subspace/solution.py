@@ -13,7 +13,6 @@ from bayesinv.errors import InputError, warn
 from bayesinv.grid import Grid
 from bayesinv.immutable import Immutable
 from bayesinv.parallel.cores import Executor, limit_cores
-from bayesinv.problem import Problem
 from bayesinv.seeds import as_seed, stream
 from bayesinv.subspace.fit import Fit
 from bayesinv.subspace.regression import Regression
@@ -40,10 +39,9 @@ class Solution(Immutable):
     band : `"unconstrained"`; `"truncated"`, the posterior confined by constraints; or, where the data contradict them,
         `"projected"`: the spread of the quadratic program's solution.
     gram, moment : the estimates of `G` and `c` or, with no basis, of `F` and `d`.
-    reduced : the small, whitened problem that the coefficients solve, without the constraints.
     noise_std : the measurement noise of a row of unit weight, as given or as estimated.
     samples : the entries that have been evaluated.
-    flags : reasons to doubt the result. Each was also issued as a warning.
+    flags : a word for each reason to doubt the result. Each was also issued as a warning.
     """
 
     shape: tuple[int, int]
@@ -53,7 +51,6 @@ class Solution(Immutable):
     band: str
     gram: Array
     moment: Array
-    reduced: Problem
     noise_std: float
     samples: int
     flags: tuple[str, ...]
@@ -69,10 +66,10 @@ class Solution(Immutable):
         region = model.region if isinstance(model, Regression) else None
         self._set(_run=run, _model=model, _fit=fit, shape=shape, grid=grid, indices=frozen(indices))
         self._set(coefficients=frozen(fit.coefficients), gram=frozen(fit.gram), moment=frozen(fit.moment))
-        self._set(reduced=fit.problem, noise_std=fit.noise_std, flags=fit.flags, band=fit.spread.kind)
+        self._set(noise_std=fit.noise_std, flags=tuple(fit.doubts), band=fit.spread.kind)
         self._set(samples=run.spent + (region.cost if region else 0))
-        for flag in fit.flags:
-            warn(flag)
+        for doubt in fit.doubts.values():
+            warn(doubt)
 
     def _tabulate(self, j: Any, coefficients: Array, reduce: Callable[[Array], Any]) -> Array:
         """`reduce` of `x[j]` over the rows of `coefficients`, a few indices at a time."""
@@ -132,6 +129,7 @@ class Solution(Immutable):
         }
         coords = {"chain": chains, "draw": np.arange(len(draws) // len(chains)), name: self.grid.points}
         attrs = {"method": "subspace", "samples": self.samples, "band": self.band, "scope": _SCOPE}
+        attrs["flags"] = ", ".join(self.flags)
         return from_groups({"posterior": xarray.Dataset(variables, coords, attrs)}, attrs)
 
     def extend(self, samples: int, *, executor: Executor = None, progress: bool | None = None) -> "Solution":
@@ -152,4 +150,4 @@ class Solution(Immutable):
         )
         if self.band != "unconstrained":
             head += f" The band is {self.band} by the constraints."
-        return "\n  ".join([head, _SCOPE, *self.flags])
+        return "\n  ".join([head, _SCOPE, *self._fit.doubts.values()])

@@ -10,7 +10,7 @@ from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.gaussian import Gaussian
 from bayesinv.priors.matern import Matern
 from bayesinv.seeds import as_seed, stream
-from bayesinv.subspace.bases import Basis, Subspace, as_basis
+from bayesinv.subspace.bases import Basis, PiecewiseLinear, Subspace, as_basis
 from bayesinv.subspace.constraints import as_region
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.regression import Regression
@@ -31,7 +31,7 @@ def solve(
     noise_std: float | None = None,
     prior: GaussianPrior | None = None,
     guess: Vector | None = None,
-    constraints: Any = (),
+    constraints: Any = None,
     iterate: bool = True,
     sampling: str | Sampling = "stratified",
     samples: int = 20_000_000,
@@ -53,7 +53,7 @@ def solve(
     weights : `weights(i)` gives the weight of a row in the sum of squares: one over its relative variance.
     noise_std : the measurement noise of a row of unit weight; 0 for exact data. Left out, it is estimated.
     prior : a Gaussian prior for the coefficients, whose mean is the prior guess and whose unknown scales are
-        integrated out. By default `Matern()` for a piecewise basis, and otherwise `Gaussian()`.
+        integrated out. By default `Matern(nu=1.5)` for a piecewise basis, and otherwise `Gaussian()`.
     guess : with `basis=None`, `guess(j)` gives the prior guess of `x[j]`.
     constraints : a `Constraint`, or several.
     iterate : whether to update the covariance of the simulation error until the solution settles, or only once.
@@ -88,10 +88,14 @@ def solve(
         if guess is not None:
             raise InputError("guess is for basis=None. In a basis, give its coefficients as the prior's mean=.")
         subspace = as_basis(basis, n)
-        prior = prior or (Gaussian() if isinstance(subspace, Basis) else Matern())
-        cells = Grid.uniform(grid.axes[0].edges[0], grid.axes[0].edges[-1], subspace.size, name=grid.name)
+        # Exact data pin a few modes sharply, and a smoother prior is then too sure of the corners between them.
+        prior = prior or (Gaussian() if isinstance(subspace, Basis) else Matern(nu=1.5))
+        lo, hi = grid.axes[0].edges[[0, -1]]
+        # The coefficients of hats are values at their knots, so the first and last cells are centred on the ends.
+        beyond = (hi - lo) / (2 * subspace.size - 2) if isinstance(subspace, PiecewiseLinear) else 0.0
+        cells = Grid.uniform(lo - beyond, hi + beyond, subspace.size, name=grid.name)
         prior.bind(cells)  # A prior of the wrong size is refused before the samples are paid for.
-        region = as_region(constraints, subspace, n, stream(seed, CONSTRAINTS))
+        region = as_region(constraints or (), subspace, n, stream(seed, CONSTRAINTS))
         model = Regression(Estimator(system, subspace, scheme, samples), prior, cells, noise_std, region, bool(iterate))
     return Solution(Run(model.estimator, seed).extended(samples, executor, progress), model, grid, executor)
 

@@ -91,7 +91,7 @@ class System:
     offsets: Array | None = None
     name: str = "entry"
 
-    def _scale(self, i: Array) -> Array | float:
+    def scale(self, i: Array) -> Array | float:
         if self.weights is None:
             return 1.0
         weights = evaluate(self.weights, "weights", i)
@@ -103,10 +103,10 @@ class System:
         return np.asarray(np.sqrt(weights))
 
     def entries(self, i: Array, j: Array) -> Array:
-        return np.asarray(evaluate(self.entry, self.name, i, j) * self._scale(i))
+        return np.asarray(evaluate(self.entry, self.name, i, j) * self.scale(i))
 
     def data(self, i: Array) -> Array:
         if self.rhs is None:
             return np.zeros(i.shape)
         parts = np.array_split(i.ravel(), -(-i.size // CHUNK))
-        return np.concatenate([evaluate(self.rhs, "rhs", part) * self._scale(part) for part in parts]).reshape(i.shape)
+        return np.concatenate([evaluate(self.rhs, "rhs", part) * self.scale(part) for part in parts]).reshape(i.shape)

@@ -46,11 +46,6 @@ class Terms:
         joined["weights"] /= len(batches)
         return replace(batches[0], **joined)
 
-    @property
-    def pairs(self) -> int:
-        """How many independent differences the covariance rests on."""
-        return int(self.rows.shape[0] * self.rows.shape[1])
-
     def _outer(self, u: Array, u_members: Array, v: Array, v_members: Array) -> Array:
         """`Σ u vᵀ` over all terms, with each sequence's block in its place."""
         blocks = u.reshape(len(u), -1, u.shape[-1]).mT @ v.reshape(len(v), -1, v.shape[-1])
@@ -88,22 +83,38 @@ class Terms:
         misfits, members = self._misfits(np.zeros(self.size))
         return np.bincount(members.ravel(), misfits.sum(axis=(1, 2)).ravel(), self.size + 1)[:-1]
 
-    def covariance(self, r: Array) -> tuple[Array, float]:
-        """The covariance of `ĉ - Ĝr` over repeated runs, and the effective number of pairs behind it.
+    def _differences(self, r: Array) -> tuple[Array, Array]:
+        misfits, members = self._misfits(r)
+        return misfits[:, :, 0] - misfits[:, :, 1], members
+
+    def covariance(self, r: Array, white: Array | None = None) -> Array:
+        """The covariance of `ĉ - Ĝr` over repeated runs.
 
         The two chains of a stratum are independent and alike, so the square of their difference is an unbiased estimate
         of the variance of their sum, however the strata differ and however the steps of a chain are correlated.
-        """
-        misfits, members = self._misfits(r)
-        differences = misfits[:, :, 0] - misfits[:, :, 1]
-        shares = np.sum(differences**2, axis=-1)
-        effective = 1 / np.sum((shares / shares.sum()) ** 2) if shares.any() else np.inf
-        return self._outer(differences, members, differences, members), float(effective)
 
-    def squared_residual(self, r: Array) -> float:
-        """An unbiased estimate of `‖b - Br‖²` over all rows."""
+        A regression weighted by that estimate leans on the directions in which it is by chance too small. Given the
+        whitener `white` that it leads to, each pair is instead measured against the others alone, which divides its
+        square by one less its leverage. For equal leverages this is the factor of Hartlap et al. (2007).
+        """
+        differences, members = self._differences(r)
+        if white is not None:
+            precision = np.pad(white.T @ white, (0, 1))[members[:, :, None], members[:, None, :]]
+            leverage = np.sum(differences @ precision * differences, axis=-1, keepdims=True)
+            # A pair that is alone in its direction has a leverage of one. Its error is then taken ten times over.
+            differences = differences / np.sqrt(np.clip(1 - leverage, 0.01, 1))
+        return self._outer(differences, members, differences, members)
+
+    def effective_pairs(self, r: Array) -> float:
+        """How many equal pairs would estimate the total variance as well as these do."""
+        shares = np.sum(self._differences(r)[0] ** 2, axis=-1)
+        return float(1 / np.sum((shares / shares.sum()) ** 2)) if shares.any() else np.inf
+
+    def squared_residual(self, r: Array) -> tuple[float, float]:
+        """An unbiased estimate of `‖b - Br‖²` over all rows, and its standard error."""
         on_left, on_right = self._residuals(r)
-        return float(np.sum(self.weights * on_left * on_right))
+        chains = np.sum(self.weights * on_left * on_right, axis=-1)
+        return float(chains.sum()), float(np.linalg.norm(np.diff(chains)))
 
     def by_row(self) -> tuple[Array, Array]:
         """`B` and `b` at the rows that every basis function has been sampled in: the means over all visits."""

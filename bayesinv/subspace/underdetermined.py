@@ -22,8 +22,8 @@ from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.subspace.densities import Density, Even, Fitted, quantiles, to_index, trial_positions
 from bayesinv.subspace.fit import DRAWS, Fit, Spread, noise_level
-from bayesinv.subspace.regression import require_signal
-from bayesinv.subspace.sampling import Sampling
+from bayesinv.subspace.regression import require_signal, scales_are_known
+from bayesinv.subspace.sampling import TRIAL, Sampling
 from bayesinv.subspace.system import System, Vector, evaluate
 from bayesinv.subspace.terms import errors_of_mean
 
@@ -53,7 +53,7 @@ class ColumnEstimator:
         lo, hi = np.zeros(1), np.full(1, float(n))
         self.density: Density = Even(np.column_stack([lo, hi]))
         if sampling.density != "uniform":
-            trial = self.entries(trial_positions(lo, hi, sampling.trial_points, sampling.density)[0])
+            trial = self.entries(trial_positions(lo, hi, sampling.trial or TRIAL, sampling.density)[0])
             self.density, self.trial_cost = Fitted(lo, hi, np.sum(trial**2, axis=1), sampling.density), trial.size
 
     def entries(self, j: Array) -> Array:
@@ -90,7 +90,8 @@ class RowSpace:
         root = pooled[:, :m]
         require_signal(root, "entry")
         misfit = system.data(np.arange(m)) - root.T @ pooled[:, m]
-        require_signal(misfit, "rhs" if self.estimator.guess is None else "rhs - A @ guess")
+        if not scales_are_known(self.prior, self.noise_std):
+            require_signal(misfit, "rhs" if self.estimator.guess is None else "rhs - A @ guess")
         _, s, ut = svd(root)
         # A function of Ψ is a sum that cancels to s/s₁ of its terms. Those kept have at least three digits left.
         resolution = 1e3 * np.sqrt(m) * EPS
@@ -111,7 +112,7 @@ class RowSpace:
         spread = Spread(result.mean, result.covariance() + simulation, draws)
         rows = partial(_functions, self.estimator, np.sqrt(n) * u / s)
         sigma = noise_level(result) if self.noise_std is None else self.noise_std
-        return Fit(rows, self.estimator.guess, result.mean, spread, root.T @ root, misfit, problem, sigma)
+        return Fit(rows, self.estimator.guess, result.mean, spread, root.T @ root, misfit, sigma)
 
 
 def _functions(estimator: ColumnEstimator, mixing: Array, j: Array) -> Array:

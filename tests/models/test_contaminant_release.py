@@ -20,7 +20,7 @@ def test_a_file_with_error_bars_gives_one_posterior_at_either_size(tmp_path):
     simulated, errors = build(), np.linspace(0.002, 0.02, 50)
     columns = np.column_stack([np.linspace(6, 300, 50), simulated.data, errors])
     np.savetxt(tmp_path / "plume.csv", columns, delimiter=",", header="distance,concentration,error", comments="")
-    path, options = tmp_path / "plume.csv", {"samples": 4 * 10**6, "rng": 0, "executor": 1}
+    path, options = tmp_path / "plume.csv", {"prior": bi.priors.Matern(), "samples": 4 * 10**6, "rng": 0, "executor": 1}
     dense, large = (
         bi.posterior(build(path, cells=100)),
         solve_large(path, settings={"cells": 100}, basis=100, **options),

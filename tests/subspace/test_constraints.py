@@ -11,6 +11,8 @@ from bayesinv.subspace import Constraint
 from tests.checks import assert_agrees, draws_of
 from tests.subspace.systems import blur, boxes, midpoints, solve
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*do not resolve")  # The reference has the same few boxes.
+
 N, S = 800, 8
 A, PHI, T = blur(200, N), boxes(N, S), midpoints(N)
 B = A @ np.sin(7 * T)
@@ -26,6 +28,7 @@ def moments(i, j):
 CASES = {
     "positive": (Constraint(lower=0), [(np.eye(S), 0, np.inf)]),
     "box": (Constraint(lower=-0.5, upper=0.7), [(np.eye(S), -0.5, 0.7)]),
+    "some": (Constraint(lower=[-np.inf] * 5 + [0] * 3, upper=np.inf), [(np.eye(S)[5:], 0, np.inf)]),
     "falling": (Constraint(RISES, upper=0), [(RISES, -np.inf, 0)]),
     "moments": (Constraint(moments, equals=[0.3, 0.1]), [(MOMENTS @ PHI, [0.3, 0.1], [0.3, 0.1])]),
     "inequality": (Constraint(moments, upper=[-0.1, 5]), [(MOMENTS @ PHI, -np.inf, [-0.1, 5])]),

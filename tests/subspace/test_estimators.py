@@ -54,12 +54,12 @@ def test_every_scheme_is_unbiased_and_knows_its_error(name, scheme):
     runs = batches(Estimator(SYSTEM, basis, Sampling(**scheme), 6000))
     assert worst_score([run.gram() for run in runs], G) < 4.5
     assert worst_score([run.moment() for run in runs], c) < 4.5
-    assert worst_score([run.squared_residual(r) for run in runs], WEIGHTS @ (B - A @ phi @ r) ** 2) < 4.5
+    assert worst_score([run.squared_residual(r)[0] for run in runs], WEIGHTS @ (B - A @ phi @ r) ** 2) < 4.5
     rng = np.random.default_rng(1)
     gaps = [np.sum((run.gram() - G) ** 2 - run.gram_errors(1, rng)[0] ** 2) for run in runs]
     assert worst_score(gaps, 0) < 4.5
     errors = [run.moment() - run.gram() @ r for run in runs]
-    assert worst_score([e @ e - np.trace(run.covariance(r)[0]) for e, run in zip(errors, runs, strict=True)], 0) < 4.5
+    assert worst_score([e @ e - np.trace(run.covariance(r)) for e, run in zip(errors, runs, strict=True)], 0) < 4.5
 
 
 def test_using_one_set_of_columns_twice_fails_that_check():

@@ -61,6 +61,7 @@ def test_bad_sampling_options(options):
         Sampling(**options)
 
 
+@pytest.mark.filterwarnings("ignore:.*do not resolve")
 def test_bad_requests_of_a_result():
     result = solve()
     for j, message in [(N, "outside"), (-1, "outside"), (0.5, "integers")]:
@@ -75,4 +76,4 @@ def test_bad_requests_of_a_result():
 def test_a_spike_that_few_samples_reach_is_flagged():
     with pytest.warns(BayesinvWarning, match="spike"):
         result = solve(rhs=lambda i: 1 + 1e-3 / (np.abs(i / N - 0.3) + 1e-6) ** 2)
-    assert result.flags
+    assert "spike" in result.flags

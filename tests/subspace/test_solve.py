@@ -28,6 +28,7 @@ def scores(result, exact):
 @pytest.mark.parametrize(
     ("basis", "phi"), [(S, boxes(N, S)), (PiecewiseLinear(S), hats(N, S)), cosines(N, S)], ids=["box", "hat", "own"]
 )
+@pytest.mark.filterwarnings("ignore:.*do not resolve")
 def test_each_basis_finds_the_weighted_least_squares_solution(basis, phi):
     weights = np.exp(4 * midpoints(300))
     data = B + 0.01 * np.cos(40 * midpoints(300))
@@ -57,6 +58,7 @@ def test_known_noise_gives_the_dense_posterior_about_the_prior_guess():
     assert_allclose(result.std, np.sqrt(covariance.diagonal())[result.indices * S // N], rtol=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:Only . of the 30 equations")
 def test_the_band_covers_where_the_estimate_of_g_is_mostly_error():
     n, s, prior = 600, 30, bi.priors.Matern(std=1, length=0.2, nu=0.5)
     rows, scores = blur(n, n, width=1.0), []

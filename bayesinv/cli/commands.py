@@ -14,6 +14,7 @@ from bayesinv.errors import InputError, warn
 from bayesinv.files import save
 from bayesinv.parallel import limit_cores
 from bayesinv.problem import Problem
+from bayesinv.progress import bar
 from bayesinv.report import page, pictures, tables
 from bayesinv.report.contents import Contents, gather, optional
 from bayesinv.sampling.sample import sample
@@ -116,7 +117,8 @@ class _Command:
     def _gather(self, problem: Problem, idata: Any) -> Contents:
         """Ctrl-C during a slow comparison or check must not lose the draws."""
         try:
-            return gather(problem, idata, comparing=not (self.args.no_compare or self.interrupted))
+            with bar(None, "Comparing and checking"):
+                return gather(problem, idata, comparing=not (self.args.no_compare or self.interrupted))
         except KeyboardInterrupt:
             self.interrupted = True
             warn("The comparison and the check were interrupted, and are left out. The draws are kept.")

@@ -75,6 +75,9 @@ class StackedNonlinear(NonlinearOperator):
         self._set(parts=tuple(parts), grid=grid, output_shape=(sum(readings.size for _, readings in parts),))
         self._set(has_gradient=all(isinstance(model, Operator) or model.has_gradient for model, _ in parts))
 
+    def __repr__(self) -> str:
+        return f"Stacked({', '.join(repr(model) for model, _ in self.parts)})"
+
     def apply(self, x: Array) -> Array:
         return np.concatenate([readings.take(model.apply(x)) for model, readings in self.parts])
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayesinv.errors import InputError
 from bayesinv.plot import style
 
 
@@ -15,6 +16,8 @@ def ranks(calibration: Any, *, bins: int = 10) -> Any:
     """
     import matplotlib.pyplot as plt
 
+    if not hasattr(calibration, "ranks"):
+        raise InputError(f"plot.ranks needs the result of calibrate; got {type(calibration).__name__}.")
     count = len(calibration.ranks)
     columns = min(count, 4)
     rows = -(-count // columns)

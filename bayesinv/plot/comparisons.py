@@ -19,7 +19,7 @@ from bayesinv.summary import Summary
 def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
     """Plot the posterior's band with each method's estimate over it; on an image, a panel for each. Returns the axes.
 
-    A flagged method says so in its label, and a wild one runs off the plot so that the others can be seen.
+    A flagged method says so in its label, and a wild one runs off the plot, or is only named in its legend.
     `options` are those of `plot.band`, or for an image of `plot.panels`.
     """
     if not isinstance(result, Comparison):
@@ -37,13 +37,16 @@ def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
     else:
         options.setdefault("prob", result.prob)
         ax = _overlay(problem.grid.points, curves, band(result.posterior, ax=ax, **options))
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small")
+    style.legend(ax, loc="upper left", bbox_to_anchor=(1.0, 1.0), fontsize="small")
     return ax
 
 
 def _overlay(t: Array, curves: dict[str, Array], ax: Any) -> Any:
     lo, hi = limits = ax.get_ylim()
     for (label, x), colour, dashes in zip(curves.items(), cycle(style.OTHERS), cycle(style.DASHES)):
+        if np.mean(np.abs(x - (lo + hi) / 2) > 2 * (hi - lo)) > 0.25:  # its strokes would hide everything else
+            ax.plot([], [], ls="", label=f"{style.text(label)} (off the scale)")
+            continue
         beyond = max(lo - x.min(), x.max() - hi) / (hi - lo)
         line = (
             {"lw": 1.2, "ls": dashes, "marker": "." if len(t) < 12 else None}
@@ -83,5 +86,5 @@ def repeats(result: Comparison, *, ax: Any = None) -> Any:
     ax.set_yticks(range(len(groups)), [style.text(label) for label, _ in groups])
     ax.set(xlabel="relative error", ylim=(len(groups) - 0.5, -0.5))
     style.log_x(ax)
-    ax.legend(frameon=False)
+    style.legend(ax)
     return ax

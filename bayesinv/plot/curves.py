@@ -19,5 +19,5 @@ def curve(summary: Summary, prob: float, ax: Any = None) -> Any:
         ax.plot(t, summary.truth, color=style.TRUTH, lw=1.4, ls=":", marker=marker and "x", label="truth", zorder=5)
     style.along(ax, summary.grid.axes[0])
     ax.set_ylabel(style.text(summary.label))
-    ax.legend(frameon=False)
+    style.legend(ax)
     return ax

@@ -87,8 +87,9 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
         ends = central_interval(predicted, prob)
         top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=f"{100 * prob:g}% band")
     bottom.plot(t, (data - mean) / bars, **dots)
+    bottom.set_xlabel(style.text(problem.labels.get("at", "place of the reading")))
     if at is None:
-        bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
+        style.counting_x(bottom, "reading")
     elif _spans_decades(t):
         style.log_x(top)
         style.log_x(bottom)
@@ -98,8 +99,7 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
     bottom.axhline(0, color=style.POSTERIOR, lw=0.8)
     top.set_ylabel(style.text(problem.labels.get("data", "data")))
     bottom.set_ylabel("residual\n/ noise")
-    bottom.set_xlabel("reading" if at is None else style.text(problem.labels.get("at", "place of the reading")))
-    top.legend(frameon=False)
+    style.legend(top)
 
 
 def _spans_decades(values: Array, share: float = 0.15) -> bool:
@@ -113,8 +113,7 @@ def _logarithmic(ax: Any, data: Array, mean: Array) -> None:
         ax.set_ylim(min(mean.min() / 5, lowest / 1.5), highest)
     else:  # linear within the noise, since hiding the negative readings would make the fit look too low
         linear = 10 ** np.ceil(np.log10(max(-lowest / 2, mean.min())))
-        ax.set_yscale("symlog", linthresh=linear, linscale=0.6)
-        ax.set_ylim(1.5 * lowest - 0.2 * linear, highest)
+        style.symlog_y(ax, linear, 1.5 * lowest - 0.2 * linear, highest)
 
 
 def _is_image(problem: Problem) -> bool:

@@ -31,8 +31,9 @@ def picard(analysis: Any, *, ax: Any = None) -> Any:
     ratios = divided(beta, s)[: found.rank]
     ax.plot(index[: found.rank], ratios, marker="^", color=style.OTHERS[1], label="|β| / s", **dots)
     ax.axhline(found.noise, color=style.DATA, lw=0.8, ls=":", label="noise level")
-    ax.set(yscale="log", xlabel="mode", ylabel="size")
-    ax.legend(frameon=False)
+    ax.set(yscale="log", ylabel="size")
+    style.counting_x(ax, "mode")
+    style.legend(ax)
     return ax
 
 
@@ -65,10 +66,13 @@ def rule(estimate: Estimate, *, ax: Any = None) -> Any:
     if finite.size and finite.min() > 0:
         ax.set_yscale("log")
     elif finite.size and finite.min() < 0 and finite.max() > -100 * finite.min():  # else the valley would be lost
-        ax.set_yscale("symlog", linthresh=-finite.min())
-        ax.set_ylim(2 * finite.min(), 2 * finite.max())
-    ax.set(xscale="linear" if _symbol(curve) == "k" else "log", xlabel=_symbol(curve), ylabel=curve.label)
-    ax.legend(frameon=False)
+        style.symlog_y(ax, -finite.min(), 2 * finite.min(), 2 * finite.max())
+    if _symbol(curve) == "k":
+        style.counting_x(ax, "k")
+    else:
+        ax.set(xscale="log", xlabel="λ")
+    ax.set_ylabel(curve.label)
+    style.legend(ax)
     return ax
 
 
@@ -81,7 +85,7 @@ def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
     ax.plot(estimate.residual_norm, estimate.solution_norm, "o", label=_chosen(estimate), **_CHOSEN)
     ax.set(xlabel="residual norm", ylabel="solution norm")
     style.log_x(ax)
-    ax.legend(frameon=False)
+    style.legend(ax)
     return ax
 
 
@@ -97,9 +101,11 @@ def filter_factors(estimates: Any, *, ax: Any = None) -> Any:
             analysis = analyze(estimate.problem)
             factors = analysis.filter_factors(estimate)[: analysis.rank]
         dots = {"marker": marker if len(factors) < 100 else None, "ms": 4, "lw": 1}
-        ax.plot(np.arange(1, len(factors) + 1), factors, color=colour, label=estimate.method, **dots)
-    ax.set(xlabel="mode", ylabel="filter factor")
-    ax.legend(frameon=False)
+        label = estimate.method + ("" if estimate.parameter is None else f" ({estimate.parameter:.3g})")
+        ax.plot(np.arange(1, len(factors) + 1), factors, color=colour, label=label, **dots)
+    ax.set_ylabel("filter factor")
+    style.counting_x(ax, "mode")
+    style.legend(ax)
     return ax
 
 
@@ -116,7 +122,7 @@ def error_split(estimate: Estimate, truth: Any = None, *, ax: Any = None) -> Any
         ax.plot(grid.points, part, color=colour, ls=dashes, label=label)
     style.along(ax, grid.axes[0])
     ax.set_ylabel("estimate − truth")
-    ax.legend(frameon=False)
+    style.legend(ax)
     return ax
 
 
@@ -133,6 +139,7 @@ def convergence(estimate: Estimate, *, ax: Any = None) -> Any:
         ax.semilogy(steps, errors, color=style.OTHERS[1], marker=marker, ls="--", label="error")
     if estimate.rule and not estimate.method.startswith("hybrid"):
         ax.axvline(estimate.parameter, ls=":", label=f"stopped by {estimate.rule}", **_CHOSEN)
-    ax.set(xlabel="step", ylabel="relative norm")
-    ax.legend(frameon=False)
+    ax.set_ylabel("relative norm")
+    style.counting_x(ax, "step")
+    style.legend(ax)
     return ax

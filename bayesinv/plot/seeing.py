@@ -37,7 +37,7 @@ def resolution(posterior: Any, cells: Any = None, *, ax: Any = None) -> Any:
         ax.axvline(grid.points[cell], color=color, lw=0.6)
     style.along(ax, grid.axes[0])
     ax.set_ylabel(label)
-    ax.legend(frameon=False)
+    style.legend(ax)
     return ax
 
 

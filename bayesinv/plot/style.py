@@ -44,3 +44,21 @@ def log_x(ax: Any) -> None:
 
     ax.set_xscale("log")
     ax.xaxis.set_minor_formatter(label)
+
+
+def symlog_y(ax: Any, linear: float, lo: float, hi: float) -> None:
+    """Make the vertical axis run from `lo` to `hi`, logarithmic beyond `±linear`, and with no crowd of ticks at 0."""
+    ax.set_yscale("symlog", linthresh=linear, linscale=0.6)
+    ax.set_ylim(lo, hi)
+    ax.set_yticks([tick for tick in ax.get_yticks() if lo <= tick <= hi and not 0 < abs(tick) < 0.5 * linear])
+
+
+def counting_x(ax: Any, label: str) -> None:
+    """Make the horizontal axis one of whole numbers."""
+    ax.set_xlabel(label)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def legend(ax: Any, **options: Any) -> None:
+    """A legend with no frame, which can still be read where it has to cover a curve."""
+    ax.legend(edgecolor="none", framealpha=0.8, **options)

@@ -17,14 +17,13 @@ TITLE = "Bayesian inversion"
 
 def _pictures(contents: Contents) -> dict[str, str]:
     drawers: dict[str, Callable[[], Any]] = {"fit": lambda: plot.fit(contents.problem, contents.idata, prob=PROB)}
-    has_order = contents.problem.grid.size > 1 and contents.problem.grid.axes[0].labels is None
-    if has_order:
+    if contents.problem.grid.size > 1 and contents.problem.grid.axes[0].labels is None:
         drawers["estimate"] = lambda: plot.band(contents.estimate, prob=PROB)
     if contents.is_field and contents.problem.grid.ndim > 1:
-        drawers["section"] = lambda: plot.section(contents.estimate, prob=PROB)
+        drawers["section"] = lambda: pictures.section(contents)
     if contents.numbers:
         drawers["numbers"] = lambda: pictures.histograms(contents.numbers)
-    if has_order and contents.comparison is not None:
+    if contents.problem.grid.size > 1 and contents.comparison is not None:
         drawers["comparison"] = contents.comparison.plot
     encoded = {}
     for name, draw in drawers.items():

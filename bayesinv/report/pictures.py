@@ -70,6 +70,14 @@ def histograms(numbers: Mapping[str, Array], figure: Any = None) -> list[Any]:
     return axes
 
 
+def section(contents: Contents, ax: Any = None) -> Any:
+    """The line of cells, along the last axis, in which the mean varies most."""
+    spread = contents.estimate.mean.std(axis=-1)
+    cells = np.unravel_index(spread.argmax(), spread.shape)
+    at = [axis.points[cell] for axis, cell in zip(contents.estimate.grid.axes, cells, strict=False)]
+    return plot.section(contents.estimate, at, prob=PROB, ax=ax)
+
+
 def overview(contents: Contents) -> Any:
     """The estimate beside the fit; for a curve also the comparison, and for an image a line through it."""
     estimate, grid = contents.estimate, contents.problem.grid
@@ -83,7 +91,7 @@ def overview(contents: Contents) -> Any:
         count = 2 + (estimate.truth is not None)
         plot.image(estimate, ax=_grid_of(top, count, count))
         left, right = bottom.subfigures(1, 2, width_ratios=(1, 1.5))
-        plot.section(estimate, prob=PROB, ax=left.add_subplot())
+        section(contents, left.add_subplot())
     else:
         widths = [4.7, width, *[4.7] * (contents.comparison is not None)]
         left, right, *rest = _figure(sum(widths), 4.6).subfigures(1, len(widths), width_ratios=widths)
@@ -91,7 +99,7 @@ def overview(contents: Contents) -> Any:
         for part in rest:
             ax = contents.comparison.plot(ax=part.add_subplot())
             ax.set_title("Beside classical methods")
-            ax.legend(frameon=False, fontsize="x-small")
+            style.legend(ax, fontsize="x-small")
     axes = plot.fit(contents.problem, contents.idata, prob=PROB, ax=axes_for(contents.problem, right))
     axes.flat[0].set_title(axes.flat[0].get_title() or "Fit to the data")
     return axes

@@ -44,3 +44,9 @@ def test_complex_data_need_a_column_for_each_part():
     assert_allclose(plot.fit(estimate)[1, 1].lines[0].get_ydata(), [0, 1], atol=1e-9)
     with pytest.raises(bi.errors.InputError, match="4 axes"):
         plot.fit(estimate, ax=plt.subplots(2)[1])
+
+
+def test_an_estimate_far_off_the_scale_is_named_and_not_drawn():
+    problem = bi.Problem(np.eye(20), np.ones(20), **KNOWN)
+    ax = bi.compare(problem, {"wild": lambda _: 1e6 * (-1.0) ** np.arange(20)}).plot()
+    assert (ax.lines[-1].get_label(), len(ax.lines[-1].get_xdata())) == ("wild (off the scale)", 0)

@@ -44,6 +44,9 @@ def _solve(method: str, family: Spectral, parameter: float | Rule) -> FilterEsti
     if (np.abs(factors[modes.s <= modes.floor]) > 0.5).any():
         doubt = f"This goes past the numerical rank, {modes.rank}, so rounding error sets the result. Regularize more."
         choice = replace(choice, doubts={**choice.doubts, "beyond rank": doubt})
+    if choice.rule and family.discrete and 0 < choice.parameter < modes.rank and np.ptp(modes.s) <= 1e-9 * modes.s[0]:
+        doubt = "The singular values are all equal, so the modes that are kept are arbitrary. Pass a smoothing L."
+        choice = replace(choice, doubts={**choice.doubts, "flat": doubt})
     return filtered_by(method, modes, factors, choice)
 
 

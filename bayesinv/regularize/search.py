@@ -78,6 +78,11 @@ def _until_rising(criterion: Criterion, parameters: Array) -> Array:
     return np.array(values)
 
 
+def _are_alike(family: Family, pair: Array) -> bool:
+    first, second = map(family.solution, pair)
+    return bool(np.linalg.norm(first - second) <= 1e-6 * np.linalg.norm(second))
+
+
 def minimum(
     family: Family, criterion: Criterion, label: str, parameters: Array, *, widen: bool = False, refine: bool = True
 ) -> Choice:
@@ -92,6 +97,7 @@ def minimum(
     best = int(usable[np.argmin(values[usable])]) if usable.size else 0
     flat = usable.size < 2 or np.ptp(values[usable]) <= 1e-9 * np.abs(values[usable]).max()
     inside = not flat and usable[0] < best < usable[-1]
+    settled = inside and (family.discrete or family.costly) and _are_alike(family, parameters[[best, usable[-1]]])
     if widen and not (inside or flat or family.discrete or family.costly):
         return minimum(family, criterion, label, family.wide)
     parameter, doubts = float(parameters[best]), {}
@@ -100,6 +106,11 @@ def minimum(
         doubts = {"flat": f"The {label} is flat, so it cannot choose. Use another rule, or give a number."}
     elif not inside:
         doubts = _at_end(family, best == usable[-1], f"The {label} has no interior optimum")
+    elif settled:
+        doubts = {
+            "boundary": f"The {label} is best where the solution has stopped changing, so it asks for no "
+            "regularization, and rounding sets the parameter. Use another rule, or give a number."
+        }
     elif refine and not (family.discrete or family.costly):
         bounds = np.log(parameters[[best + 1, best - 1]] / parameter)
         found = optimize.minimize_scalar(

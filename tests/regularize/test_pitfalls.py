@@ -152,3 +152,14 @@ def test_an_iteration_on_a_singular_operator_ends_before_rounding_takes_over(met
     for y in 1 + 0.1 * np.random.default_rng(0).standard_normal((10, 12)):
         path = method(bi.Problem(singular, y), 12).path
         assert_close(path.residual_norms, np.linalg.norm(path.iterates @ singular - y, axis=1), 1e-2)
+
+
+@pytest.mark.parametrize("rule", ["lcurve", "quasi", "ncp"])
+@pytest.mark.parametrize("method", [reg.landweber, reg.kaczmarz])
+def test_rounding_after_convergence_is_not_passed_off_as_an_optimum(method, rule):
+    orthogonal = np.linalg.qr(np.random.default_rng(1).standard_normal((16, 16)))[0]
+    assert method(bi.Problem(3 * orthogonal, Y), rule).flags
+
+
+def test_truncating_among_equal_singular_values_is_flagged():
+    assert reg.tsvd(bi.Problem(np.eye(16), Y, noise=bi.noise.Gaussian(std=1))).flags == ("flat",)

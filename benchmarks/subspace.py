@@ -29,7 +29,7 @@ KERNELS: dict[str, Callable[[Array, Array], Array]] = {
     "Abel (a singularity)": lambda w, t: (t < w) / np.sqrt(np.where(t < w, w - t, 1)),
 }
 CASES = {name: getattr(applications, name) for name in SQUARE + WIDE} | {
-    name: Application(name, kernel, lambda t: np.sin(5 * t) + np.exp(-50 * (t - 0.6) ** 2), (0, 1), "t")
+    name: Application(kernel, lambda t: np.sin(5 * t) + np.exp(-50 * (t - 0.6) ** 2), (0, 1), "t")
     for name, kernel in KERNELS.items()
 }
 Row = list[Any]

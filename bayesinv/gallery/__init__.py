@@ -27,7 +27,7 @@ from bayesinv.gallery.classic import (
     wing,
 )
 from bayesinv.gallery.imaging import deblurring
-from bayesinv.gallery.tomography import tomography
+from bayesinv.gallery.phantom import tomography
 
 __all__ = [
     "abel",

@@ -29,7 +29,6 @@ class Application:
     reading at every cell.
     """
 
-    title: str
     kernel: Callable[[Array, Array], Array]
     truth: Callable[[Array], Array]
     domain: tuple[float, float]
@@ -75,7 +74,7 @@ class Application:
         return Chebyshev.interpolate(self._integrate, _DEGREE, self.domain)
 
     def __repr__(self) -> str:
-        return f"Application({self.title!r})"
+        return f"Application({self.axis} from {self.domain[0]:g} to {self.domain[1]:g})"
 
 
 @dataclass(frozen=True)
@@ -126,40 +125,46 @@ def _conduction(seen: Array, time: Array) -> Array:
 
 
 contaminant_release = Application(
-    "The release history of a contaminant, from its plume in boreholes",
     _plume,
     lambda t: _pulses(t, [0.5, 0.4, 0.3, 0.5, 0.5], [60, 75, 150, 190, 225], [35, 12, 10, 7, 3]),
     (0.0, 250.0),
     "time",
     reach=300.0,
 )
+"""The release history of a contaminant, from its plume in boreholes."""
+
 ring_gravity = Application(
-    "The density of a ring, from its pull on a circle of twice the radius",
     _ring,
     lambda t: np.abs(np.sin(t)) + np.abs(np.sin(2 * t)),
     (0.0, 2 * np.pi),
     "angle",
     reach=2 * np.pi,
 )
+"""The density of a ring, from its pull on a circle of twice the radius."""
+
 second_derivative = Application(
-    "The second derivative of a signal",
     lambda w, t: np.minimum(w, t) * (np.maximum(w, t) - 1),
     lambda t: np.cos(2 * np.pi * t) - np.sin(6 * np.pi * t),
     (0.0, 1.0),
     "t",
 )
-fox_goodwin = Application("Fox and Goodwin's equation", np.hypot, np.asarray, (0.0, 1.0), "t")
+"""The second derivative of a signal."""
+
+fox_goodwin = Application(np.hypot, np.asarray, (0.0, 1.0), "t")
+"""Fox and Goodwin's equation."""
+
 inverse_heat = Application(
-    "The temperature of a surface, from that at unit depth",
     _conduction,
     lambda t: _pulses(t, [4e-4, 3e-4, 6e-4], [0.3, 0.6, 0.8], [0.1, 0.1, 0.05]),
     (0.0, 1.0),
     "time",
 )
+"""The temperature of a surface, from that at unit depth."""
+
 optical_slit = Application(
-    "The light that enters a slit, from the light that leaves it",
     slit_kernel,
     slit_sources,
     (-np.pi / 2, np.pi / 2),
     "angle",
 )
+"""The light that enters a slit, from the light that leaves it."""

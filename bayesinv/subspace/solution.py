@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesinv import memory
 from bayesinv.adapters.arviz import from_groups
-from bayesinv.arrays import Array, Seed, as_count, as_probability, frozen
+from bayesinv.arrays import Array, Seed, as_count, as_probability, central_interval, frozen
 from bayesinv.errors import InputError, warn
 from bayesinv.grid import Grid
 from bayesinv.immutable import Immutable
@@ -101,9 +101,8 @@ class Solution(Immutable):
 
     def interval(self, prob: float = 0.95, at: Any = None) -> tuple[Array, Array]:
         """The ends of the equal-tailed band, on `grid` or at the indices `at`."""
-        tail = (1 - as_probability(prob)) / 2
-        j = self.indices if at is None else at
-        lo, hi = self._tabulate(j, self._fit.spread.draws, lambda x: np.quantile(x, [tail, 1 - tail], axis=0))
+        prob, j = as_probability(prob), self.indices if at is None else at
+        lo, hi = self._tabulate(j, self._fit.spread.draws, lambda x: central_interval(x, prob))
         return lo, hi
 
     def draw(self, count: int, rng: Seed = None, at: Any = None) -> Array:

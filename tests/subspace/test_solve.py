@@ -178,7 +178,7 @@ def test_the_result_goes_to_arviz_and_the_plots():
     idata = result.to_arviz()
     x = to_groups(idata)["posterior"]["x"]
     assert x.dims == ("chain", "draw", "depth")
-    assert_allclose(x.quantile(0.1, ("chain", "draw")), result.interval(0.8)[0])
+    assert_allclose(x.quantile(0.1, ("chain", "draw"), method="weibull"), result.interval(0.8)[0])
     assert len(az.summary(idata, var_names=["coefficients"])) == S
     assert np.isin(result.draw(3, rng=0).round(12), x.values.round(12)).all()
     assert result.plot(draws=3).get_xlabel() == bi.plot.band(idata).get_xlabel() == "depth"

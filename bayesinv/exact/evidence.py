@@ -28,6 +28,10 @@ class Evidence:
         self._rest = rest + (beta[..., ~spectrum.free & ~seen] ** 2).sum(axis=-1)
         self._logs, self._energies = 2 * np.log(spectrum.s[seen]), beta[..., seen] ** 2
         self._counts = np.ones(len(self._logs))
+        if spectrum.faint:  # the data have no part in these
+            count, size = spectrum.faint
+            self._logs, self._counts = np.r_[self._logs, 2 * np.log(size)], np.r_[self._counts, count]
+            self._energies = np.r_[self._energies, 0]
         self.onset = -float(self._logs.max()) / 2 if seen.any() else None
         if len(self._logs) > _LONG and beta.ndim == 1:
             self._logs, (self._counts, self._energies) = condense(self._logs, self._counts, self._energies)

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from bayesinv import memory
 from bayesinv import progress as bars
 from bayesinv.arrays import EPS, Array
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.evidence import Evidence
 from bayesinv.exact.ranks import Ranks
 from bayesinv.exact.scales import ScalePosterior, Tie
-from bayesinv.factor.choose import DenseFactorizer, Factorizer, factorizer
+from bayesinv.factor.choose import Factorizer, MatrixFactorizer, factorizer
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.linalg.lattice import Cubature, Point, by_importance, on_lattice
 from bayesinv.noise.blocks import Blocks
@@ -80,19 +81,21 @@ class Conditional:
     scales: ScalePosterior
 
     @property
-    def truncation(self) -> float:
-        """The size of the signal that the factorization leaves out, in units of the noise.
+    def lam(self) -> float:
+        """The geometric posterior mean of `σ/τ`."""
+        return float(np.exp(-self.scales.nodes.weights @ self.scales.nodes.v))
 
-        It bounds, roughly, the error of the mean of any linear function of `x`, in units of its posterior std.
-        """
-        left_out = self.spectrum.left_out
-        return left_out and left_out * math.exp(self.scales.nodes.weights @ self.scales.nodes.v)
+    @property
+    def truncation(self) -> float:
+        """Roughly the most by which the factorization moves a linear function's mean, in posterior stds."""
+        nodes = self.scales.nodes
+        return float(nodes.weights @ self.spectrum.error(np.exp(-nodes.v)))
 
     @property
     def rounding(self) -> float:
         """The same for the rounding of the singular values, which is that of the largest."""
-        s, nodes = self.spectrum.s[~self.spectrum.free], self.scales.nodes
-        return float(EPS * s.max() / np.hypot(s.min(), np.exp(-nodes.weights @ nodes.v))) if s.any() else 0.0
+        s = self.spectrum.s[~self.spectrum.free]
+        return float(EPS * s.max() / np.hypot(s.min(), self.lam)) if s.any() else 0.0
 
 
 class Mixture:
@@ -113,10 +116,12 @@ class Mixture:
         self._conditionals: dict[Point, Conditional] = {}
         self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
-        self._ranks, self._bytes = Ranks(problem.grid.size), 0
+        self._ranks, self._bytes = Ranks(), 0
         self.cubature = self._integrate(progress)
 
     def _integrate(self, progress: bool | None) -> Cubature:
+        from bayesinv.linalg.line import on_line
+
         if not self.coordinates:
             return Cubature(np.zeros((1, 0)), np.ones(1), self.conditional(()).scales.log_evidence, 0.0)
         with bars.bar(None, "Integrating over " + ", ".join(c.name for c in self.coordinates), progress) as advance:
@@ -124,11 +129,13 @@ class Mixture:
             def log_density(point: Point) -> float:
                 advance(1)
                 prior = self._log_prior(point)
-                return prior + self.conditional(point).scales.log_evidence if prior > -np.inf else prior
+                return prior + self.scales(point).log_evidence if prior > -np.inf else prior
 
             log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
             if len(self.coordinates) > 2:
                 cubature = by_importance(log_density, len(self.coordinates))
+            elif self._is_dear and (sparing := on_line(lambda place: log_density((place,)))):
+                cubature = sparing
             else:  # the evidence of an operator's parameter often has several peaks, so it is scanned more finely
                 fine = 0.125 * len(self.coordinates)
                 cubature = on_lattice(log_density, [1.0 if c.hyperprior.positive else fine for c in self.coordinates])
@@ -139,6 +146,11 @@ class Mixture:
                 "Fix one of them, or narrow its hyperprior."
             )
         return cubature
+
+    @property
+    def _is_dear(self) -> bool:
+        """Whether the length alone varies, and each value of it takes a large factorization."""
+        return bool(self._ranks.chosen) and [c.name for c in self.coordinates] == ["prior_length"]
 
     def _log_prior(self, point: Point) -> float:
         return sum(c.log_density(place) for c, place in zip(self.coordinates, point, strict=True))
@@ -158,15 +170,17 @@ class Mixture:
             scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
             return Conditional(values, operator, whitener, spectrum, beta, float(rest), scales)
 
-        if self.coordinates and isinstance(factorize, DenseFactorizer) and factorize.most:
-            found = self._ranks.fit(
-                point, self._log_prior(point), lambda rank: component(factorize(length, rank)), factorize.most
-            )
+        if self.coordinates and isinstance(factorize, MatrixFactorizer) and factorize.most:
+            found = self._ranks.fit(point, self._log_prior(point), factorize, length, data, component)
         else:
             found = component(factorize(length))
-        kept = self._conditionals
+            if isinstance(factorize, MatrixFactorizer) and factorize.blur > 0.03 * found.lam:  # very precise data
+                found = component(factorize.whole(length))
+        kept, room = self._conditionals, CACHE_BYTES
+        if self._is_dear:  # all the nodes of its rule
+            room = max(room, min(10 * found.spectrum.nbytes, (self._bytes + memory.available()) // 3))
         self._bytes += found.spectrum.nbytes + found.beta.nbytes
-        while kept and self._bytes > CACHE_BYTES:
+        while kept and self._bytes > room:
             dropped = kept.pop(min(kept, key=lambda p: kept[p].scales.log_evidence))
             self._bytes -= dropped.spectrum.nbytes + dropped.beta.nbytes
         kept[point], self._scales[point] = found, found.scales
@@ -201,9 +215,9 @@ class Mixture:
 
     @cached_property
     def truncation(self) -> float:
-        """That of the components, in root mean square."""
+        """That of the components, on average."""
         errors = np.array([self._ranks.error(tuple(point)) for point in self.cubature.points.tolist()])
-        return max(self.heaviest.truncation, math.sqrt(self.cubature.weights @ errors**2))
+        return max(self.heaviest.truncation, float(self.cubature.weights @ errors))
 
     @property
     def tolerance(self) -> float:
@@ -236,16 +250,25 @@ class Mixture:
     @cached_property
     def peak(self) -> Conditional:
         """The component in which the marginal posterior of the logarithms of the scales is greatest."""
+        from scipy.interpolate import CubicSpline
         from scipy.optimize import minimize, minimize_scalar
 
         def depth(place: Any) -> float:
             point = tuple(np.atleast_1d(place).tolist())
             prior = sum(c.log_height(p) for c, p in zip(self.coordinates, point, strict=True))
-            return -prior - self.conditional(point).scales.peak[2] if prior > -np.inf else np.inf
+            return -prior - self.scales(point).peak[2] if prior > -np.inf else np.inf
 
         if not self.coordinates:
             return self.heaviest
         points, steps = self.cubature.points, self.cubature.steps
+        if self._is_dear and steps is not None:  # between the nodes, a spline stands in for more factorizations
+            places = np.sort(points[np.argsort(-self.cubature.weights)[:7], 0])
+            if len(places) > 3 and np.isfinite(depths := [depth(place) for place in places]).all():
+                spline = CubicSpline(places, depths)
+                if spline(turn := min(spline.derivative().roots(extrapolate=False), key=spline, default=np.nan)) <= min(
+                    depths
+                ):
+                    return self.conditional((float(turn),))
         start = min(points[np.argsort(-self.cubature.weights)[:12]], key=depth)
         steps = points.std(axis=0) if steps is None else steps
         if len(start) == 1:

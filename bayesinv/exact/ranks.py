@@ -1,8 +1,7 @@
-"""How many modes the data need, where each of many lengths would otherwise cost a dense factorization.
+"""How many modes the data need, where each of many lengths would otherwise cost a large SVD.
 
-Keeping the leading modes is conditioning on fewer combinations of the readings, and taking the rest for noise. If the
-signal left out is `t` times the noise, a mean moves by about `t` posterior standard deviations at the most, and a
-variance grows by the share `t²`.
+Keeping the leading modes is conditioning on fewer combinations of the readings, and taking the rest for noise. Where
+too many are needed, all are found from a squared matrix, or by the SVD if squaring would lose too much.
 """
 
 import math
@@ -11,52 +10,79 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayesinv.arrays import Array
+from bayesinv.factor.choose import MatrixFactorizer
+from bayesinv.factor.economy import LeadingSpectrum
+from bayesinv.factor.spectrum import Spectrum
 from bayesinv.linalg.lattice import DROP, Point
 
 if TYPE_CHECKING:
     from bayesinv.exact.mixture import Conditional
 
+_ALLOWED = 1e-3  # in posterior stds
 _FIRST = 64
+_SQUARED, _SVD = 0, -1  # in place of a rank
 
 
 class Ranks:
     """Chooses a rank for each point of a mixture, and remembers it, so that a factorization can be repeated."""
 
-    def __init__(self, size: int) -> None:
-        self._allowed = 1e-3 if size <= 2000 else 1e-2  # beyond that size, the dense alternative takes many minutes
-        self._best = -math.inf
-        self._chosen: dict[Point, tuple[int | None, float]] = {}
+    def __init__(self) -> None:
+        self._best, self._next = -math.inf, _FIRST
+        self.chosen: dict[Point, tuple[int, float]] = {}
 
     def error(self, point: Point) -> float:
-        """The `t` at a point."""
-        return self._chosen.get(point, (None, 0.0))[1]
+        """That of the factorization at a point, in posterior stds."""
+        return self.chosen.get(point, (_SVD, 0.0))[1]
 
     def fit(
-        self, point: Point, log_prior: float, at: Callable[[int | None], "Conditional"], most: int
+        self,
+        point: Point,
+        log_prior: float,
+        factorizer: MatrixFactorizer,
+        length: float | None,
+        data: Array,
+        component: Callable[[Spectrum], "Conditional"],
     ) -> "Conditional":
-        """The component `at` a rank that is high enough, or at None, for all modes, if that is more than `most`."""
-        if point in self._chosen:
-            return at(self._chosen[point][0])
-        nearest = min(self._chosen, key=lambda other: math.dist(point, other), default=None)
-        rank = _FIRST if nearest is None else max(int(0.8 * (self._chosen[nearest][0] or most)), _FIRST)
+        """The `component` of the cheapest spectrum that is accurate enough for these data."""
+
+        def at(rank: int) -> "Conditional":
+            if rank > 0:
+                return component(LeadingSpectrum(factorizer.reduced, factorizer.prior.field(length), rank, data))
+            return component((factorizer.squared if rank == _SQUARED else factorizer.whole)(length))
+
+        if point in self.chosen:
+            return at(self.chosen[point][0])
+        most = factorizer.most
+        rank = self._next if self._next <= max(most, _FIRST) else _SQUARED
         while True:
             found = at(rank)
+            height = log_prior + found.scales.log_evidence
             # A point of little weight may err more, and one of none need only have caught all the signal.
-            deficit = max(self._best - log_prior - found.scales.log_evidence, 0)
-            excess = found.truncation / min(self._allowed * math.exp(min(deficit, DROP) / 2), 0.3)
-            weak, rest = _noise_levels(found)
-            if rest < 2 * weak and (excess <= 1 or (deficit > 1.5 * DROP and weak < 2 * rest)):
-                self._chosen[point] = rank, found.truncation
+            deficit, spectrum = max(self._best - height, 0), found.spectrum
+            excess = found.truncation / min(_ALLOWED * math.exp(min(deficit, DROP) / 2), 0.1)
+            if not isinstance(spectrum, LeadingSpectrum):
+                doubt = 5 * math.sqrt(len(spectrum.s)) * found.truncation  # of the log evidence
+                if rank == _SVD or excess <= 1 or deficit > 1.5 * DROP + doubt:
+                    break
+                rank = _SVD
+            elif spectrum.outside <= 2 * spectrum.weak and (
+                excess <= 1 or (deficit > 1.5 * DROP and spectrum.weak < 2 * spectrum.outside)
+            ):
                 break
-            if rank >= most or (rank > _FIRST and rank * excess**0.1 > most):
-                found, self._chosen[point] = at(None), (None, 0.0)
-                break
-            rank = min(int(rank * np.clip(1.1 * excess**0.3, 1.3, 2.5)), most)
-        self._best = max(self._best, log_prior + found.scales.log_evidence)
+            elif rank >= most or (rank > _FIRST and rank * min(excess**0.1, 2) > most):
+                rank = _SQUARED
+            else:
+                rank = min(int(rank * np.clip(1.1 * excess**0.2, 1.3, 2.5)), most)
+        self.chosen[point] = rank, found.truncation
+        if height > self._best:
+            self._best, self._next = height, max(_rank_for(found, rank), _FIRST)
         return found
 
 
-def _noise_levels(component: "Conditional") -> tuple[float, float]:
-    """The mean square of the data in the weakest modes, and outside all modes. If both are noise, they agree."""
-    beta, spectrum = component.beta, component.spectrum
-    return float(np.mean(beta[len(beta) // 2 :] ** 2)), component.rest / (spectrum.rows - len(beta))
+def _rank_for(component: "Conditional", rank: int) -> int:
+    """About the rank that would just do for this component, which was found at `rank`."""
+    if rank > 0:
+        return int(rank * np.clip(1.1 * (component.truncation / _ALLOWED) ** 0.2, 0.7, 1.1))
+    ratios = np.minimum(component.spectrum.s / component.lam, 1)
+    return int(2.2 * (np.cumsum(ratios[::-1] ** 4) > _ALLOWED**2).sum())  # random vectors need about twice as many

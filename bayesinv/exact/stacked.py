@@ -183,7 +183,7 @@ class Stack:
                 u, v = ((window.weights * values).sum(axis=1) for values in (window.u, window.v[window.places]))
                 for log, value in zip(logs, (u, u + v, np.log(component.length or 1.0)), strict=True):
                     log[rows] += weights * value
-                truncation[rows] += weights * spectrum.left_out * np.exp(v)
+                truncation[rows] += weights * spectrum.error(np.exp(-v))
         square /= np.where(total, total, 1)[:, None]
         mean += prior.center
         return mean, square, dict(zip(("noise_std", "prior_std", "prior_length"), logs, strict=True)), truncation

@@ -1,14 +1,17 @@
 """Which way to the standard form a problem takes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
 from typing import TypeAlias
 
 from scipy import sparse
 
 from bayesinv.factor.dense import DenseSpectrum, Reduced, Whitened
+from bayesinv.factor.economy import SquaredSpectrum
 from bayesinv.factor.kronecker import KroneckerSpectrum, axis_problems
-from bayesinv.factor.lowrank import TOLERANCE, LowRankSpectrum, truncated, truncated_for
+from bayesinv.factor.lowrank import TOLERANCE, LowRankSpectrum, root_rounding, truncated, truncated_for
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.factor.transform import Response, TransformSpectrum
 from bayesinv.linalg.roots import times
@@ -35,7 +38,7 @@ def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) 
 
 def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer:
     """The fastest path that is right for this operator, noise and bound prior."""
-    return _fast(operator, whitener, prior) or DenseFactorizer(Whitened(operator, whitener), prior)
+    return _fast(operator, whitener, prior) or _Dense(partial(Whitened, operator, whitener), prior)
 
 
 def factorize(operator: Operator, whitener: Whitener, prior: GaussianPrior, length: float | None = None) -> Spectrum:
@@ -74,7 +77,7 @@ def _low_rank(operator: Operator, whitener: Whitener, prior: GaussianPrior, leng
         return None
     # A prior whose std differs by many orders between cells may magnify what was left out.
     if reduced and (error := reduced.error(lambda x: whitener.apply(operator.apply(x)), field)) <= 10 * TOLERANCE:
-        return _LowRank(reduced, prior, error)
+        return _LowRank(partial(copy, reduced), prior, error)
     return _LowRank(partial(Whitened, operator, whitener), prior, 0.0) if rows <= most else None
 
 
@@ -106,26 +109,56 @@ class _Kronecker:
         return KroneckerSpectrum(list(map(DenseSpectrum, self.whitened, roots)), self.whitener)
 
 
-class _LowRank:
-    def __init__(self, reduced: Reduced | Callable[[], Reduced], prior: GaussianPrior, tolerance: float) -> None:
-        self.reduced, self.prior, self.tolerance = reduced, prior, tolerance
+class MatrixFactorizer(ABC):
+    """Factors the matrix in `reduced`. Under a smooth field, `most` of its modes or fewer may be all that matter."""
+
+    blur: float = 0.0
+    """The singular values below which `whole` is more accurate than a call."""
+
+    def __init__(self, reduced: Callable[[], Reduced], prior: GaussianPrior) -> None:
+        self._reduced, self.prior = reduced, prior
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return self._reduced()
+
+    @property
+    def most(self) -> int:
+        rows = len(self.reduced.matrix)
+        return 2 * rows // 5 if isinstance(self.prior, Matern) and rows > _SMALL else 0
+
+    @abstractmethod
+    def __call__(self, length: float | None) -> Spectrum: ...
+
+    def squared(self, length: float | None) -> Spectrum:
+        """All modes, by a way that may be quicker and less accurate than `whole`."""
+        return self.whole(length)
+
+    def whole(self, length: float | None) -> Spectrum:
+        """All modes, down to those that a dense root of the covariance would lose to rounding."""
+        return LowRankSpectrum(self.reduced, self.prior.fast_field(length) or self.prior.field(length), 0.0)
+
+
+class _LowRank(MatrixFactorizer):
+    def __init__(self, reduced: Callable[[], Reduced], prior: GaussianPrior, tolerance: float) -> None:
+        super().__init__(reduced, prior)
+        self.tolerance = tolerance
 
     def __call__(self, length: float | None) -> Spectrum:
-        if not isinstance(self.reduced, Reduced):
-            self.reduced = self.reduced()
         return LowRankSpectrum(self.reduced, self.prior.field(length), self.tolerance)
 
 
-class DenseFactorizer:
-    """The operator has no low rank of its own, but may have one, of at most `most`, for a smooth field."""
+class _Dense(MatrixFactorizer):
+    @cached_property
+    def blur(self) -> float:  # type: ignore[override]
+        rounds = isinstance(self.prior, Matern) and self.prior.boundary == "free" and self.prior.grid.is_uniform
+        return root_rounding(self.reduced) if rounds else 0.0
 
-    def __init__(self, whitened: Whitened, prior: GaussianPrior) -> None:
-        self.whitened, self.prior, rows = whitened, prior, len(whitened.matrix)
-        self.most = rows // 3 if isinstance(prior, Matern) and rows > _SMALL else 0
+    def __call__(self, length: float | None) -> Spectrum:
+        field = self.prior.fast_field(length) if self.most else None
+        if field and (reduced := truncated_for(self.reduced, field, self.most)):
+            return LowRankSpectrum(reduced, field, reduced.error(partial(times, self.reduced.matrix), field))
+        return DenseSpectrum(self.reduced, self.prior.root(length))
 
-    def __call__(self, length: float | None, rank: int | None = None) -> Spectrum:
-        """With `rank`, only that many of the leading modes, whatever that leaves out."""
-        field = (self.prior.field(length) if rank else self.prior.fast_field(length)) if self.most else None
-        if field and (reduced := truncated_for(self.whitened, field, self.most, rank)):
-            return LowRankSpectrum(reduced, field, reduced.error(partial(times, self.whitened.matrix), field))
-        return DenseSpectrum(self.whitened, self.prior.root(length))
+    def squared(self, length: float | None) -> Spectrum:
+        return SquaredSpectrum(self.reduced, self.prior.root(length))

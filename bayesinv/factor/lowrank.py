@@ -56,20 +56,15 @@ def truncated(operator: Operator, whitener: Whitener, most: int) -> Projected | 
     return _sketches[operator][1]
 
 
-def truncated_for(whole: Reduced, field: Field, most: int, rank: int | None = None) -> Projected | None:
-    """`W A` on the range that it has for a smooth, proper field, or on the leading `rank` directions of that range.
+def root_rounding(whole: Reduced) -> float:
+    """A dense root of a correlation is right only up to white noise of variance `4 ε`. This is its image's size."""
+    return float(rms(whole.matrix) * np.sqrt(4 * EPS * whole.matrix.size))
 
-    A dense root of the covariance is itself right only up to white noise of variance `4 ε`. No more is left out here.
-    """
+
+def truncated_for(whole: Reduced, field: Field, most: int) -> Projected | None:
+    """`W A` on the range that it has for a smooth, proper field, down to `root_rounding`, if `most` directions do."""
     rng, matrix = np.random.default_rng(0), whole.matrix
-
-    def images(count: int) -> Array:
-        return times(matrix, field.draw(count, rng))
-
-    if rank:
-        basis: Array | None = orthonormal(images(rank))
-    else:
-        basis = find_range(images, most, TOLERANCE, floor=rms(matrix) * np.sqrt(4 * EPS * matrix.size))
+    basis = find_range(lambda count: times(matrix, field.draw(count, rng)), most, TOLERANCE, root_rounding(whole))
     return None if basis is None else Projected(basis, basis @ matrix, whole)
 
 

@@ -25,6 +25,7 @@ class Spectrum(ABC):
     log_det : `ln |det W|`, less the log volume that `W A` gives to the unit cube of the prior's null space.
     path : how it was found, such as "dense".
     tolerance : the share of the whitened operator that was left out, in the Frobenius norm.
+    faint : the count and root mean square of singular values that were left out, for the evidence's determinant.
     block : how many vectors it needs at once to work at full speed.
     """
 
@@ -34,6 +35,7 @@ class Spectrum(ABC):
     log_det: float
     path: str
     tolerance: float = 0.0
+    faint: tuple[int, float] | None = None
     block: int = 128
 
     @abstractmethod
@@ -83,10 +85,12 @@ class Spectrum(ABC):
         """Rows whose outer products sum to the covariance of the unseen part, where they are at hand."""
         return None
 
-    @property
-    def left_out(self) -> float:
-        """The Frobenius norm of what a truncation left out, in the units of `s`."""
-        return self.tolerance and self.tolerance * float(np.linalg.norm(self.s[~self.free]))
+    def error(self, lam: Array | float) -> Array:
+        """Roughly the most by which a truncation moves the mean of a linear function of `x`, in posterior stds.
+
+        That is the size of the signal left out, in units of the noise.
+        """
+        return np.asarray((self.tolerance and self.tolerance * np.linalg.norm(self.s[~self.free])) / lam)
 
     @property
     def nbytes(self) -> int:

@@ -9,11 +9,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
 from bayesinv.errors import ImproperPosteriorError
+from bayesinv.exact.mixture import Mixture
 from bayesinv.factor import choose
+from bayesinv.factor.economy import SquaredSpectrum
 from bayesinv.grid import unit_grid
+from bayesinv.linalg.line import on_line
 from bayesinv.operators import Convolution, Difference, Kronecker
 from bayesinv.priors import Gaussian, Matern, Penalty, Smooth
-from tests.checks import assert_agrees, assert_close
+from tests.checks import assert_agrees, assert_close, draws_of
 
 RNG = np.random.default_rng(0)
 N = 451
@@ -192,7 +195,8 @@ def test_with_an_unknown_length_the_rank_follows_the_data(ripple, monkeypatch):
     data = forward @ np.sin(5 * t) + ripple * 0.1 * np.sin(600 * t) + 0.02 * np.random.default_rng(0).normal(size=226)
     problem = bi.Problem(forward, data, prior=Matern(length=stats.lognorm(0.3, scale=0.7)))
     fast, slow = bi.posterior(problem), dense(monkeypatch, lambda: bi.posterior(problem))
-    assert (fast.path, fast.exact) == (("dense", True) if ripple else ("low-rank", False))
+    assert fast.path == ("dense" if ripple else "low-rank")
+    assert fast.scales == pytest.approx(dict(slow.scales), rel=0.01)
     assert np.abs((fast.mean - slow.mean) / slow.std).max() < fast.tolerance < 5e-3
     np.testing.assert_allclose(fast.std, slow.std, rtol=fast.tolerance)
     assert fast.log_evidence == pytest.approx(slow.log_evidence, abs=fast.tolerance)
@@ -202,3 +206,46 @@ def test_with_an_unknown_length_the_rank_follows_the_data(ripple, monkeypatch):
     mode = bi.map_estimate(problem)
     fixed = problem.replace(prior=Matern(length=mode.scales["prior_length"]))
     assert_close(mode.x, bi.regularize.tikhonov(fixed, mode.parameter, L="prior").x, 1e-10)
+
+
+def test_a_rough_field_takes_few_squared_factorizations(monkeypatch):
+    monkeypatch.setattr(choose, "_SMALL", 100)
+    rng = np.random.default_rng(0)
+    forward = np.eye(200)[rng.permutation(200)[:170]]
+    problem = bi.Problem(forward, forward @ np.cumsum(rng.normal(size=200)) + 0.1 * rng.normal(size=170))
+    fast, slow = bi.posterior(problem), dense(monkeypatch, lambda: bi.posterior(problem))
+    assert isinstance(fast.mixture.heaviest.spectrum, SquaredSpectrum)
+    assert len(fast.mixture._scales) < len(slow.mixture._scales)
+    assert np.abs((fast.mean - slow.mean) / slow.std).max() < fast.tolerance < 1e-3
+    for ours, theirs in ((fast, slow), (fast.predict(), slow.predict()), (fast.at([0.5, 1.1]), slow.at([0.5, 1.1]))):
+        np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-3)
+    lengths = [draws_of(bi.sample(problem, 500, rng=0), "prior_length")]
+    lengths.append(dense(monkeypatch, lambda: draws_of(bi.sample(problem, 500, rng=1), "prior_length")))
+    assert stats.ks_2samp(*map(np.ravel, lengths)).pvalue > 0.001
+
+
+def test_very_precise_data_keep_the_modes_that_a_dense_root_would_lose():
+    """Without them the evidence jumps by tens as the length grows, and its integral does not settle."""
+    t = np.linspace(0, 1, 100)
+    problem = bi.Problem(np.eye(100), np.sin(9 * t) + 1e-7 * np.random.default_rng(0).normal(size=100))
+    assert Mixture(problem).tolerance < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("density", "suits"),
+    [
+        (stats.norm(-2.2, 0.004), True),
+        (stats.norm(4.1, 0.2), True),
+        (stats.skewnorm(3, 0.3, 0.15), True),
+        (stats.norm(0, 1), False),
+        (stats.uniform(-0.5, 0.7), False),
+        (stats.dgamma(30, -1.6, 0.05), False),
+    ],
+    ids=["narrow", "far", "skewed", "wide", "edged", "two peaks"],
+)
+def test_the_sparing_rule_keeps_its_tolerance_or_declines(density, suits):
+    rule = on_line(lambda place: max(float(density.logpdf(place)), -1e6 - abs(place)))
+    assert (rule is not None) == suits
+    if rule:
+        assert abs(rule.log_integral) < rule.tolerance < 1e-3
+        assert rule.weights @ rule.points[:, 0] == pytest.approx(density.mean(), abs=0.005 * density.std())

@@ -13,7 +13,7 @@ from bayesinv.exact.marginals import Marginals, Part
 from bayesinv.exact.mixture import CACHE_BYTES, Coordinate, Mixture
 from bayesinv.exact.posterior import Posterior
 from bayesinv.exact.scales import Nodes
-from bayesinv.exact.stacked_scales import TOLERANCE, Shifted, StackedScales, Window
+from bayesinv.exact.stacked_scales import TOLERANCE, Shifted, StackedScales, Window, is_resolved
 from bayesinv.exact.views import in_cells
 from bayesinv.factor.choose import Factorizer, factorizer
 from bayesinv.factor.spectrum import Spectrum
@@ -152,10 +152,11 @@ class Stack:
             matters = (table > table.max(axis=1, keepdims=True) - DROP) & (np.abs(places) < 40)
             if not (wanted := _neighbours(found, places, matters, steps)):
                 disagreement = np.abs((weights * np.cos(np.pi * places / steps[:, None])).sum(axis=1))
-                steps[((disagreement > 0.005) | (steps > 0.5)) & (steps > _FINEST)] /= 2
+                narrow = np.isfinite(total) & ~is_resolved(places / steps[:, None], weights)
+                steps[((disagreement > 0.005) | narrow | (steps > 0.5)) & (steps > _FINEST)] /= 2
                 wanted = _neighbours(found, places, matters, steps)
         self.log_evidence = total + np.log(steps)
-        self.error = np.where(np.isfinite(total), np.maximum(disagreement**2, np.exp(-DROP)), np.inf)
+        self.error = np.where(np.isfinite(total) & ~narrow, np.maximum(disagreement**2, np.exp(-DROP)), np.inf)
         for place, component in parts:
             component.weights = weights[component.rows, np.searchsorted(places, place)]
             # A length at which the quadrature failed may be left out only if it is nowhere near mattering.

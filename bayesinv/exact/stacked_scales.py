@@ -98,7 +98,7 @@ class StackedScales:
             matters = ~(logs < logs.max(axis=1, keepdims=True) - _DROP)
             inside = ~matters[:, 0] & ~matters[:, -1] & np.isfinite(self.log_evidence[rows])
             error = (window.weights @ (-1.0) ** np.arange(nodes.shape[1])) ** 2
-            done = inside & (error < TOLERANCE) & (level > 0)
+            done = inside & (error < TOLERANCE) & (level > 0) & is_resolved(np.arange(nodes.shape[1]), window.weights)
             if done.any():
                 found = window.take(done)
                 errors = np.maximum(error[done], self._inner_error(found))
@@ -178,6 +178,14 @@ class StackedScales:
             u, logs = np.moveaxis(u, 0, -1), np.moveaxis(np.maximum(logs, -1e300), 0, -1)
             shares = np.exp(logs - log_sum(logs)[..., None])
             yield from zip(part.rows.tolist(), map(Nodes, v, weights, u, shares), strict=True)
+
+
+def is_resolved(places: Array, weights: Array) -> Array:
+    """Whether each row of weights is wider than the step, which is the unit of `places`.
+
+    A narrow peak halfway between two nodes gives them equal weights, and so passes the test of alternate nodes.
+    """
+    return np.asarray((weights * places**2).sum(axis=1) - (weights * places).sum(axis=1) ** 2 > 0.9**2)
 
 
 def _typical(scale: float | Shifted) -> Array | float:

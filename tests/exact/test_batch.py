@@ -111,3 +111,18 @@ def test_a_cluster_gives_the_same_batch_and_the_same_draws(dask_client, monkeypa
         runs = [draws_of(bi.sample(problem, 600, rng=0, executor=executor)) for executor in (1, 3, dask_client)]
         np.testing.assert_array_equal(runs[0], runs[1])
         np.testing.assert_array_equal(runs[0], runs[2])
+
+
+@pytest.mark.parametrize("unknown", ["std", "length"])
+def test_a_narrow_peak_halfway_between_two_nodes_is_resolved(unknown):
+    """Among many data sets that differ only in size, the peak falls everywhere between the nodes."""
+    n, sizes = 400 if unknown == "std" else 40, np.geomspace(1, 3, 2000)
+    prior = Matern(nu=0.5, **{"std": 1, "length": 0.02} | {unknown: stats.lognorm(1, scale=0.1)})
+    y = (
+        Matern(std=1, length=0.02, nu=0.5)
+        .bind(bi.Grid.uniform(0, 1, n))
+        .draw({"prior_std": 1}, 1, np.random.default_rng(0))
+    )
+    problem = bi.Problem(np.eye(n), y[0], noise=Gaussian(std=0.01), prior=prior)
+    evidence = bi.batch(problem, sizes[:, None] * y).log_evidence
+    assert np.abs(np.diff(evidence, 4)).max() < 1e-4  # it is a smooth function of the size

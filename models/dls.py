@@ -4,16 +4,18 @@ Equation: g2 - 1 = g1², with g1(t) = ∫ G(Rh) exp(-D q² t) d ln Rh, D = kT / 
 G is weighted by intensity, is not negative, and integrates to the root of the coherence factor β.
 Columns: the lag in ms, then g2 - 1 at each angle. The first lag is dropped, as the detector's dead time spoils it.
 Settings: `angle` in degrees; `r_min` and `r_max` in nm; `cells`; `length`, of the prior, in ln Rh; `floor`, the share
-of its first value at which the correlation is cut, since a root cannot be taken of the noise below it; and
-`temperature` (K), `viscosity` (cP), `index` and `wavelength` (nm), which are read from an ALV header if left out.
+of its first value at which the correlation is cut, since a root cannot be taken of the noise below it;
+`temperature` (K), `viscosity` (cP), `index` and `wavelength` (nm), which are read from an ALV header if left out;
+and `rng`, the seed of the simulated noise.
 Derived: `rh`, the harmonic mean ∫G / ∫(G / Rh), which the method of cumulants also estimates; and `beta`.
-The error bar of `rh` is too small: it leaves out the correlation of the noise between lags, and the pull of the prior's
-floor in empty cells, which lowers `rh` by about 1% on the simulated data, and by far more on a much wider grid.
+The noise is correlated between lags. The prior fades away from the typical radius, as fast as the data allow, so the
+band far from the peaks says that no particles were seen there, and is no limit on a trace of them.
 Reference: particles in water, measured at the Bundesanstalt für Materialforschung und -prüfung and published with
 analyse_dls_with_contin. The instrument's cumulant fit at 90° gives Rh = 64.07 ± 1.01 nm.
 """
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import constants
@@ -35,6 +37,7 @@ def build(
     viscosity: float | None = None,
     index: float | None = None,
     wavelength: float | None = None,
+    rng: int = 0,
 ) -> bi.Problem:
     table = None if path is None else bi.read_table(path, table=0)
     header = _WATER if table is None else table.attrs["preamble"]
@@ -54,28 +57,50 @@ def build(
     def decay(lags: np.ndarray) -> bi.operators.Fredholm:
         return bi.operators.Fredholm(lambda t, radius: np.exp(-speed * t / radius), at=lags, grid=grid)
 
-    if table is None:
-        lags, truth = (
-            np.geomspace(2e-4, 100, 150),
-            0.95 * np.exp(-2 * np.log(grid.points / 60) ** 2) / (np.pi / 2) ** 0.5,
-        )
-        correlation = (decay(lags) @ truth) ** 2 + 5e-4 * np.random.default_rng(0).standard_normal(len(lags))
+    if table is None:  # a run of 30 s
+        lags = np.geomspace(2e-4, 100, 150)
+        truth = 0.95 * np.exp(-2 * np.log(grid.points / 60) ** 2) / (np.pi / 2) ** 0.5
+        time = 60 / (2 * speed)
+        noise = np.linalg.cholesky(_covariance(lags, time, 1e-3) * time / 30e3)
+        correlation = (decay(lags) @ truth) ** 2 + noise @ np.random.default_rng(rng).standard_normal(len(lags))
     else:
         lags, correlation = table.to_numpy(float)[1:, [0, _column(header, angle, table.shape[1])]].T
     kept = np.logical_and.accumulate(correlation > floor * correlation[0])
     lags, g1 = lags[kept], np.sqrt(correlation[kept])
-    # Counting noise falls as the correlator's channels widen, down to that of the fluctuating light itself.
-    widths = np.gradient(lags)
-    errors = np.sqrt(1 / widths + 1 / np.interp(-g1[0] / 2**0.5, -g1, widths))
-    return bi.Problem(
+    time = np.interp(-g1[0] / np.e**0.5, -g1, lags)
+    problem = bi.Problem(
         decay(lags),
         g1,
-        noise=bi.noise.Gaussian(profile=errors / errors.min() / (2 * g1)),  # the noise of g2, carried through the root
-        prior=bi.priors.Positive(bi.priors.Matern(length=length)),
+        prior=bi.priors.Matern(nu=1.5, length=length),
         truth=truth,
         derived={"rh": lambda g: g.sum() / (g @ (1 / grid.points)), "beta": lambda g: (g @ grid.weights) ** 2},
         labels={"x": "intensity per ln Rh", "data": "√(g2 - 1)", "at": "lag (ms)"},
     )
+    # The noise of g2 is carried through the root, and the evidence says how much of it comes from counting.
+    profiles = [_covariance(lags, time, counting) / np.outer(2 * g1, 2 * g1) for counting in np.logspace(-5, 1, 13)]
+    problem = _best(problem.replace(noise=bi.noise.Gaussian(profile=profile)) for profile in profiles)
+    # A positive field keeps a floor in empty cells, which at small radii would lower rh by several error bars.
+    # So the prior fades away from the typical radius, over the width that has the most evidence.
+    offsets = np.log(grid.points / (2 * speed * time))
+    gaps = 3**0.5 * np.abs(offsets[:, None] - offsets) / length
+    fades = [np.exp(-((offsets / width) ** 2) / 2) + 1e-6 for width in np.geomspace(0.25, 4, 9)]
+    priors = [bi.priors.Gaussian(profile=np.outer(fade, fade) * (1 + gaps) * np.exp(-gaps)) for fade in fades]
+    problem = _best(problem.replace(prior=prior) for prior in priors)
+    return problem.replace(prior=bi.priors.Positive(problem.prior))
+
+
+def _best(problems: Iterable[bi.Problem]) -> bi.Problem:
+    return max(problems, key=lambda problem: bi.posterior(problem).log_evidence)
+
+
+def _covariance(lags: np.ndarray, time: float, counting: float) -> np.ndarray:
+    """That of a measured g2, up to a factor, if g2 - 1 falls by e in `time`.
+
+    The light's own fluctuations are shared between lags (Bartlett's formula). Counting noise is not, and falls as the
+    correlator's channels widen.
+    """
+    gaps = np.abs([lags[:, None] - lags, lags[:, None] + lags]) / time
+    return ((1 + gaps) * np.exp(-gaps)).sum(axis=0) + np.diag(counting * time / np.gradient(lags))
 
 
 def _stated(header: str, label: str, setting: str) -> float:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesinv as bi
 from models import dls
@@ -13,11 +14,14 @@ def test_the_radius_at_90_degrees_matches_the_cumulant_fit(data_dir, run):
     assert 60 < lo < hi < 68
 
 
-def test_a_simulated_correlation_gives_back_its_radius():
-    problem = dls.build()
-    assert draws_of(bi.sample(problem, rng=0), "rh").mean() == pytest.approx(
-        problem.derived["rh"](problem.truth), rel=0.02
-    )
+def test_the_error_bar_of_the_radius_is_as_large_as_its_error():
+    scores = []
+    for seed in range(6):
+        problem = dls.build(cells=40, rng=seed)
+        rh = draws_of(bi.sample(problem, 1000, chains=1, rng=0), "rh")
+        scores.append((rh.mean() - problem.derived["rh"](problem.truth)) / rh.std())
+        assert rh.std() < 0.01 * rh.mean()
+    assert stats.chi2.sf(np.square(scores).sum(), len(scores)) > 1e-3
 
 
 def test_an_angle_that_was_not_measured_is_refused(data_dir):
@@ -27,8 +31,9 @@ def test_an_angle_that_was_not_measured_is_refused(data_dir):
 
 def test_a_bare_table_needs_the_conditions(tmp_path):
     lags = np.geomspace(1e-3, 10, 40)
-    np.savetxt(tmp_path / "g2.txt", np.column_stack([lags, np.exp(-2 * lags)]))
+    noise = 1e-4 * np.random.default_rng(0).standard_normal(40)
+    np.savetxt(tmp_path / "g2.txt", np.column_stack([lags, np.exp(-2 * lags) + noise]))
     with pytest.raises(ValueError, match="Give the setting temperature"):
         dls.build(tmp_path / "g2.txt")
     problem = dls.build(tmp_path / "g2.txt", temperature=293, viscosity=1, index=1.33, wavelength=633)
-    np.testing.assert_allclose(problem.data, np.exp(-problem.at))
+    np.testing.assert_allclose(problem.data, np.exp(-problem.at), atol=2e-3)

@@ -29,6 +29,8 @@ def build(
     error_length: float = 1,
     regional: float | None = None,
 ) -> bi.Problem:
+    if not 0 < cell <= depth / 2 or error_length <= 0:
+        raise bi.errors.InputError("cell and error_length must be positive, and cell at most half the depth.")
     columns = np.outer([1, 0], np.arange(53.0)) if path is None else bi.read_table(path).iloc[:, :2].to_numpy(float).T
     if len(columns) < 2 or np.isnan(columns).any():
         raise bi.errors.InputError(f"{path} needs a distance and an anomaly in each row.")

@@ -2,11 +2,17 @@
 
 import argparse
 import ast
+import re
+import sys
+from pathlib import Path
 from typing import Any
 
 import bayesinv
+from bayesinv.cli.terminal import say
 from bayesinv.errors import InputError
 from bayesinv.sampling.choose import METHODS
+
+_NEGATIVE = re.compile(r"-[\d.]+[eE][+-]?\d+")
 
 _OVERVIEW = """\
 Bayesian inversion of indirect, noisy measurements, with error bars.
@@ -25,7 +31,8 @@ examples:
 
 _RUN = """\
 Invert data with a model: a Python file, which is executed, that defines
-build(path=None, **settings) and returns a bayesinv.Problem."""
+build(path=None, **settings) and returns a bayesinv.Problem.
+`bayesinv run MODEL --help` describes a model and lists its settings."""
 
 _MODEL = """\
 a model file:
@@ -160,10 +167,33 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _about(model: Path) -> str | None:
+    """A model's docstring and settings, read without running it."""
+    try:
+        tree = ast.parse(model.read_bytes())
+    except (OSError, SyntaxError, ValueError):
+        return None
+    builds = [node for node in tree.body if isinstance(node, ast.FunctionDef) and node.name == "build"]
+    if not builds:
+        return None
+    stated = builds[-1].args
+    defaults = [None] * (len(stated.args) - len(stated.defaults)) + stated.defaults + stated.kw_defaults
+    settings = [
+        f"  --set {name.arg}={'VALUE  (required)' if default is None else ast.unparse(default)}"
+        for name, default in zip(stated.args + stated.kwonlyargs, defaults, strict=True)
+    ]
+    lines = [ast.get_docstring(tree) or model.name, "", "settings, with their defaults:", *(settings[1:] or ["  none"])]
+    return "\n".join([*lines, "", "`bayesinv run --help` lists the other options."])
+
+
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """The arguments. Data files may stand before, between or after the options."""
-    top = parser()
-    args, rest = top.parse_known_args(argv)
+    top, words = parser(), sys.argv[1:] if argv is None else argv
+    if len(words) > 2 and words[0] == "run" and words[-1] in ("-h", "--help") and (text := _about(Path(words[1]))):
+        say(text)
+        top.exit()
+    # argparse would take -1e-3 for an option.
+    args, rest = top.parse_known_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
     if wrong := [word for word in rest if word.startswith("-") or not hasattr(args, "data")]:
         top.error(f"unrecognized arguments: {' '.join(wrong)}. See bayesinv {args.command or 'COMMAND'} --help")
     if args.command is None:

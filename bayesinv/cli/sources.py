@@ -17,7 +17,7 @@ from bayesinv import gallery, noise, priors
 from bayesinv.arrays import Array, as_matrix, dense, one_of
 from bayesinv.cli.arguments import named, parse_value
 from bayesinv.errors import InputError
-from bayesinv.files.matrix import format_of, read_array, read_frame
+from bayesinv.files.matrix import format_of, is_index, read_array, read_frame
 from bayesinv.files.source import existing_file
 from bayesinv.files.table import reading_as
 from bayesinv.grid import Grid
@@ -86,6 +86,10 @@ def _value(parameter: inspect.Parameter, text: str) -> Any:
         raise InputError(f"The setting {parameter.name} must be true or false; got {value!r}.")
     if isinstance(value, str) and kinds and kinds <= {"int", "float"}:
         raise InputError(f"The setting {parameter.name} must be a number, such as 2.5; got {value!r}.")
+    if isinstance(value, float) and kinds == {"int"}:
+        if not value.is_integer():
+            raise InputError(f"The setting {parameter.name} must be a whole number; got {text}.")
+        return int(value)
     return value
 
 
@@ -162,11 +166,14 @@ def _readings(args: argparse.Namespace, text: str, options: dict[str, Any], rows
     if "errors" in label and label.get("column") == label["errors"]:
         raise InputError("--column and --errors name the same column. Give the readings and their error bars apart.")
     free = [name for name, column in columns.items() if name not in label.values() and column.dtype.kind in "biufc"]
+    if is_index(columns) and 0 in free:
+        free.remove(0)
+    may_be_image = not label and len(free) == len(columns) and (len(free) > 3 or len(args.axes) > 1)
     if len(free) == 1:
         label.setdefault("column", free[0])
     if "column" in label:
         data = columns[label["column"]]
-    elif not label and len(free) == len(columns) and len(free) * len(columns[free[0]]) == rows:
+    elif may_be_image and len(free) * len(columns[free[0]]) == rows:
         data = np.column_stack(list(columns.values())).reshape(-1)  # An image, row by row.
     else:
         raise InputError(

@@ -38,7 +38,9 @@ def as_names(line: str, dialect: Dialect, shape: str) -> tuple[str, ...]:
             if lead and len(cut) == width - lead:
                 cut = [""] * lead + cut
             fits = len(cut) == width or (len(cut) > width and dialect.separator != " " and len(cut) <= len(shape) + 1)
-            if fits and 2 * filled > width - shape[:width].count("e") and set(map(kind, cut)) & set("wd"):
+            # pandas gives its index no name.
+            enough = 2 * filled > width - shape[:width].count("e") or (filled == width - 1 and not cut[0])
+            if fits and set(map(kind, cut)) & set("wd") and enough:
                 return tuple(cut)
     return ()
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bayesinv import memory
 from bayesinv.arrays import one_of
-from bayesinv.errors import BayesinvError, InputError
+from bayesinv.errors import BayesinvError, InputError, warn
 from bayesinv.files.source import PathLike, existing_file
 from bayesinv.files.table import read_table
 
@@ -78,8 +78,23 @@ def read_frame(file: Path, name: str | None, **options: Any) -> Any:
     return read_table(file, **options)
 
 
+def _counts(column: Any) -> bool:
+    return any(np.array_equal(column, np.arange(len(column)) + start) for start in (0, 1))
+
+
+def is_index(columns: Any) -> bool:
+    """Whether the first column is the rows' labels, as pandas and R write them: only it has no name."""
+    first, *others = columns
+    is_unnamed = first == 0 and bool(others) and all(isinstance(name, str) for name in others)
+    return is_unnamed and (columns[first].dtype.kind != "f" or _counts(columns[first]))
+
+
 def _from_table(file: Path, name: str | None, options: dict[str, Any]) -> Any:
     frame = read_frame(file, name, **options)
+    if is_index(frame):
+        frame = frame.iloc[:, 1:]
+    elif len(frame) > 3 and _counts(frame.iloc[:, 0]):
+        warn(f"In {file}, the first column counts the rows, and was taken for part of the matrix. If not, remove it.")
     for label, column in frame.items():
         if column.dtype.kind != "f":
             raise InputError(f"In {file}, the column {label!r} holds text ({column.iloc[0]!r}). Remove that column.")

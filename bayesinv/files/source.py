@@ -35,6 +35,8 @@ _NO_VALUE = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*<
 
 def existing_file(path: PathLike) -> Path:
     """`path`, if there is something to read there."""
+    if path is None:
+        raise InputError("No file is named: the path is None. Name a data file.")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, and got {type(path).__name__}.")
     file = Path(path).expanduser()

@@ -131,6 +131,20 @@ def test_columns_error_bars_and_missing_readings(no_pictures):
     assert_is_the_posterior("results", np.array([0.1, 1, 0.3, 0.2]), [0, 2, 3])
 
 
+def test_the_index_that_pandas_writes_is_not_data(no_pictures):
+    pd.DataFrame(A, columns=["a", "b"]).to_csv("A.csv")
+    pd.Series(Y, name="y").to_csv("y.csv")
+    assert main(["solve", "A.csv", "y.csv", "--noise-std", "0.2", "--grid", "-1e-3", "1e-3", "2", *KNOWN]) == 0
+    assert_is_the_posterior("results", 0.2)
+
+
+def test_help_lists_the_settings_of_a_model_without_running_it(capsys):
+    Path("f.py").write_text('"""My model."""\n1 / 0\ndef build(path, dmax, cells=10, *, name="y"): pass')
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", "f.py", "--help"])
+    assert "dmax=VALUE  (required)\n  --set cells=10\n  --set name='y'" in capsys.readouterr().out
+
+
 def test_settings_and_reading_options_reach_the_model(no_pictures, capsys):
     Path("two.txt").write_text("first\n7\n9\n9\n\nsecond\n1,000\n2,000\n")
     options = ["--set", "gain=3", "--set", "name=second", "--read", "table=1", "--read", "decimal=,"]
@@ -204,6 +218,8 @@ def test_results_are_replaced_only_on_request_and_other_files_never(no_pictures,
         ("solve A.npy f", "1\n2\n3\n", "3 readings, but A.npy has 4 rows"),
         ("solve A.npy f", "1\nnan\n3\n4\n", "reading 2"),
         ("solve A.npy f", "t,y\n" + "1,2\n" * 4, "1 ('t'), 2 ('y')"),
+        ("solve A.npy f", "0.5 2\n" * 2, "--column"),
+        ("run f --set cells=2.5", "def build(path, cells: int = 3): pass", "cells must be a whole number"),
         ("solve A.npy f", "1,5\n" * 4, "--read decimal=,"),
         ("solve A.npy f --column z", "t,y\n" + "1,2\n" * 4, "no column 'z'"),
         ("solve A.npy f --errors 2", "1 0\n" * 4, "index 0"),

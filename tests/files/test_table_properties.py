@@ -52,7 +52,7 @@ def read_or_ask(path):
     try:
         return read_table(path)
     except InputError as error:
-        if "may be" in str(error) and "decimal=" in str(error):
+        if "decimal=" in str(error) and "no rows" not in str(error):
             return None
         raise
 

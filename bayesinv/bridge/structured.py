@@ -11,7 +11,7 @@ from pymc.logprob.transforms import Transform
 from scipy import linalg
 
 from bayesinv.adapters.ops import Call
-from bayesinv.arrays import Array
+from bayesinv.arrays import Array, dense
 from bayesinv.bridge.guide import Guide
 from bayesinv.bridge.operators import linear, times
 from bayesinv.bridge.surrogate import Solution, Surrogate, shape_slope
@@ -173,7 +173,7 @@ def coefficients(
     prior = surrogate.base
     assert isinstance(prior, SparsePrior)
     design, solution = _solve(surrogate, guide, usual, size)
-    synthesis, x = prior.synthesis(), pt.constant(surrogate.center)
+    synthesis, x = dense(prior.synthesis()), pt.constant(surrogate.center)
     typical = prior.penalty @ solution.mean + 0.3 * usual  # at zero the density is infinite
     if prior.null.size:  # each coefficient's pattern is shifted along the flat ones, until the data tell them apart
         directions, triangle = np.linalg.qr(design @ prior.null)

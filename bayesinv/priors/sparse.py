@@ -97,10 +97,10 @@ class SparsePrior(Prior):
         memory.require(32 * n * n, f"The dense factorization of a prior on {n} cells", "Use fewer cells.")
         return penalty_root(self.penalty)
 
-    def synthesis(self) -> Array:
-        """For independent coefficients `d`, the dense `S` with `x = mean + S d + null @ a`."""
+    def synthesis(self) -> Any:
+        """For independent coefficients `d`, the dense or sparse `S` with `x = mean + S d + null @ a`."""
         if self.on in ("values", "wavelets"):
-            return np.asarray(self.penalty.T.toarray())
+            return self.penalty.T
         basis = self._fixed_root.basis
         return np.asarray(basis @ (self.penalty @ basis).T)
 
@@ -133,7 +133,7 @@ class SparsePrior(Prior):
             raise InputError(f'{self!r} cannot be drawn from: {cause}. Put it on "values" or "wavelets".')
         shape = (count, self.rank)
         coefficients = np.sqrt(self.draw_variances(shape, rng)) * rng.standard_normal(shape)
-        return np.asarray(self.center + values["prior_std"] * coefficients @ self.synthesis().T)
+        return np.asarray(self.center + values["prior_std"] * times(self.synthesis(), coefficients))
 
     def __repr__(self) -> str:
         wavelet = "" if self.wavelet is None else f", wavelet={self.wavelet!r}"

@@ -1,5 +1,7 @@
 """The structured engine on fields: units, its choice of moves, other engines' answers, and what it refuses."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -207,3 +209,14 @@ def test_the_default_band_holds_a_peak_beside_a_long_stretch_of_zeros():
     x = draws_of(bi.sample(made.replace(prior=priors.Positive(), noise=None), rng=0, executor=1))
     lo, hi = np.quantile(x, [0.025, 0.975], axis=(0, 1))
     assert ((lo < made.truth) & (made.truth < hi))[made.truth > 0.02 * made.truth.max()].mean() > 0.8
+
+
+def test_few_readings_of_many_cells_need_no_square_matrix():
+    rng, n = np.random.default_rng(0), 5000
+    problem = bi.Problem(rng.standard_normal((5, n)), np.ones(5), prior=priors.Horseshoe())
+    tracemalloc.start()
+    kernel(problem, "auto", 1)
+    problem.prior.draw({"prior_std": 1.0}, 2, rng)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < n * n

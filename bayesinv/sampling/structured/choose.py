@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import EPS, Array
+from bayesinv.arrays import EPS, Array, dense
 from bayesinv.linalg.roots import svd
 from bayesinv.priors.bounded import Bounded, flat_directions, unwrapped
 from bayesinv.priors.sparse import SparsePrior
@@ -56,7 +56,9 @@ def _system(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -
         if not independent or not (affordable or moves == "block"):
             return Cells(terms, penalty, lower, upper, scales)
     assert isinstance(prior, SparsePrior)
-    basis = np.hstack([prior.synthesis(), prior.null])
+    basis = prior.synthesis()
+    if bounded or prior.null.size:
+        basis = np.hstack([dense(basis), prior.null])
     terms = [_compressed(part.reduced(mean), basis) for part in sets]
     if bounded:
         bouncing = Bouncing(terms, basis, lower, upper, scales)
@@ -74,7 +76,7 @@ def _width(matrix: Any) -> int:
     return int((rows.indices[last[first <= last]] - rows.indices[first[first <= last]]).max(initial=0))
 
 
-def _compressed(reduced: Array, basis: Array) -> Term:
+def _compressed(reduced: Array, basis: Any) -> Term:
     """The misfit in the coordinates of `basis`, with only as many rows as the operator has rank, to rounding."""
     matrix, target = reduced[:, :-1], reduced[:, -1]
     norms = np.linalg.norm(matrix, axis=0)

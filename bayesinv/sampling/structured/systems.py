@@ -56,7 +56,7 @@ class System(ABC):
 class Independent(System):
     """The independent coefficients are the coordinates, so that no precision is too large for Cholesky's method."""
 
-    def __init__(self, terms: list[Term], count: int, basis: Array) -> None:
+    def __init__(self, terms: list[Term], count: int, basis: Any) -> None:
         super().__init__(terms, count, basis=basis)
         self.matrix = np.ascontiguousarray(np.vstack([term.matrix for term in terms]))
         self.target, self.rests = np.concatenate([term.target for term in terms]), np.array([t.rest for t in terms])
@@ -87,7 +87,7 @@ class Dense(Independent):
 
     name = "dense"
 
-    def __init__(self, terms: list[Term], count: int, basis: Array) -> None:
+    def __init__(self, terms: list[Term], count: int, basis: Any) -> None:
         super().__init__(terms, count, basis)
         grams = np.array([term.matrix.T @ term.matrix for term in terms])
         pulls = np.array([term.target @ term.matrix for term in terms])

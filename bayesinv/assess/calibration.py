@@ -14,7 +14,9 @@ from bayesinv.arrays import Array, Seed, as_count, frozen
 from bayesinv.assess.verdict import Finding, Verdict, listed
 from bayesinv.errors import BayesinvWarning, InputError
 from bayesinv.immutable import FrozenMap
+from bayesinv.operators.base import Operator
 from bayesinv.parallel import Executor, map_tasks
+from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem, as_problem
 from bayesinv.sampling.fitted import some_draws
 from bayesinv.sampling.result import predictions
@@ -107,7 +109,9 @@ def _simulate(problem: Problem, rng: np.random.Generator) -> tuple[Array, dict[s
     # The posterior of a flat extra term shifts with its true value, so any one value will do.
     values |= dict.fromkeys(problem.extras, 0.0)
     everything = problem.known | values
-    x = problem.prior.draw(everything, 1, rng)[0]
+    prior, shifts = problem.prior, isinstance(problem.forward, Operator) and problem.noise.is_gaussian
+    # So does that of the flat level under TotalVariation.
+    x = (prior.draw_pinned if shifts and isinstance(prior, SparsePrior) else prior.draw)(everything, 1, rng)[0]
     return x, values, problem.noise.simulate(problem.predict(x, everything), everything, rng)
 
 

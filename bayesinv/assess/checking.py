@@ -44,7 +44,7 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
     found += learning.of_prior(problem, x[0], {name: values[name][0] for name in problem.unknowns}, stream(seed, 1))
-    return Verdict(tuple(found))
+    return Verdict((*found, *learning.of_bounds(problem.prior, x[0])))
 
 
 def _of_sampler(idata: Any, attrs: dict[str, Any]) -> Iterator[Finding]:

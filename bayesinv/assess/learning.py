@@ -13,6 +13,7 @@ from bayesinv.errors import BayesinvError
 from bayesinv.factor.choose import factorize, is_affordable
 from bayesinv.factor.spectrum import Spectrum
 from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.sparse import Laplace
 from bayesinv.problem import Problem
@@ -55,6 +56,24 @@ def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[F
             f"The data say little about {name}, so its hyperprior decides it.",
             "See whether your conclusion depends on it, with assess.sensitivity.",
             is_remark=True,
+        )
+
+
+def of_bounds(prior: Prior, x: Array) -> Iterator[Finding]:
+    """Whether much of `x` is pressed against a bound, which a cut prior never lets it reach. Draws are rows."""
+    if not isinstance(prior, Bounded):
+        return
+    mean = x.mean(axis=0)
+    gaps = np.minimum(mean - prior.bounds[0], prior.bounds[1] - mean)
+    pressed = gaps < np.minimum(2 * x.std(axis=0), 0.1 * np.ptp(mean))
+    if pressed.mean() > 1 / 3:
+        yield Finding(
+            "floor",
+            f"x is pressed against a bound in {pressed.sum()} of {len(mean)} cells. The prior keeps it a little way "
+            "off in each, which biases sums over them, and can raise the inferred noise and correlate the residuals.",
+            "If x may be exactly at the bound there, leave those cells out, or give the prior a smaller std in them.",
+            is_remark=True,
+            where=tuple(np.flatnonzero(pressed).tolist()),
         )
 
 

@@ -128,9 +128,17 @@ class SparsePrior(Prior):
         return weak(0.1 * size * row, 1.5 * STD_WIDTH)
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        if self.null.size or not self.is_independent:
-            cause = "it is improper" if self.null.size else "its coefficients are not independent"
-            raise InputError(f'{self!r} cannot be drawn from: {cause}. Put it on "values" or "wavelets".')
+        if self.null.size:
+            raise InputError(f'{self!r} cannot be drawn from: it is improper. Use one on "values" or "wavelets".')
+        return self.draw_pinned(values, count, rng)
+
+    def draw_pinned(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """Draws that stay at the mean along the directions that the prior leaves flat."""
+        if not self.is_independent:
+            raise InputError(
+                f"{self!r} cannot be drawn from: its coefficients are not independent, as differences in 2-D never "
+                'are. Use a 1-D grid, or a prior on "values" or "wavelets".'
+            )
         shape = (count, self.rank)
         coefficients = np.sqrt(self.draw_variances(shape, rng)) * rng.standard_normal(shape)
         return np.asarray(self.center + values["prior_std"] * times(self.synthesis(), coefficients))

@@ -205,9 +205,11 @@ def test_a_vague_hyperprior_does_not_set_the_start(prior):
 
 
 def test_the_default_band_holds_a_peak_beside_a_long_stretch_of_zeros():
-    made = bi.gallery.heat(48, noise=0.01, rng=0)
-    x = draws_of(bi.sample(made.replace(prior=priors.Positive(), noise=None), rng=0, executor=1))
-    lo, hi = np.quantile(x, [0.025, 0.975], axis=(0, 1))
+    made = bi.gallery.heat(48, noise=0.01, rng=0).replace(prior=priors.Positive(), noise=None)
+    idata = bi.sample(made, rng=0, executor=1)
+    (floor,) = (finding for finding in bi.check(made, idata).findings if finding.kind == "floor")
+    assert made.truth[list(floor.where)].max() < 0.1 * made.truth.max()
+    lo, hi = np.quantile(draws_of(idata), [0.025, 0.975], axis=(0, 1))
     assert ((lo < made.truth) & (made.truth < hi))[made.truth > 0.02 * made.truth.max()].mean() > 0.8
 
 
@@ -220,3 +222,8 @@ def test_few_readings_of_many_cells_need_no_square_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n * n
+
+
+def test_total_variation_is_calibrated_though_its_level_is_flat():
+    problem = blurred(12, priors.TotalVariation(std=stats.lognorm(0.5)), known=True)
+    assert bi.calibrate(problem, 60, draws=100, tune=50, rng=0, executor=1).ok

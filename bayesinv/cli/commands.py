@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesinv.arrays import as_count
-from bayesinv.cli import folder, sources, terminal
+from bayesinv.cli import folder, run, solve, sources, terminal
 from bayesinv.cli.arguments import named, parse, parse_value
 from bayesinv.errors import InputError, warn
 from bayesinv.files import save
@@ -52,8 +52,8 @@ class _Command:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.out, self.model = args, Path(args.out).expanduser(), getattr(args, "model", None)
         self.interrupted = False
-        files = [sources.file_and_name(text) for text in args.data]
-        inputs = [path for path, _ in files] + [sources.file_and_name(getattr(args, "matrix", ""))[0]]
+        files = [solve.file_and_name(text) for text in args.data]
+        inputs = [path for path, _ in files] + [solve.file_and_name(getattr(args, "matrix", ""))[0]]
         self.folders = [self.out]
         if len(files) > 1:
             stems = [f"{path.stem}-{name}" if name else path.stem for path, name in files]
@@ -66,7 +66,7 @@ class _Command:
             raise InputError("The draws go to posterior.nc, in the folder given by --out. Leave out --option store.")
         as_count(args.seed, "--seed", least=0)
         with terminal.noting(self.model) as self.early_warnings:
-            self.source = {"run": sources.model, "solve": sources.matrix, "demo": sources.demo}[args.command](args)
+            self.source = {"run": run.model, "solve": solve.matrix, "demo": sources.demo}[args.command](args)
         flags = {"draws": args.draws, "chains": args.chains, "method": args.method, "executor": args.cores}
         flags = {name: value for name, value in flags.items() if value is not None}
         self.sampling = {**self.source.sampling, "rng": args.seed, **options, **flags}

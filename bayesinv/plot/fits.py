@@ -136,7 +136,8 @@ def _images(problem: Problem, found: Fitted, ax: Any) -> Any:
 def _places(problem: Problem, operator: Any) -> Grid:
     """The axes of an image of readings, as far as the operator knows them. A label "a × b" names them."""
     shape = problem.readings.shape
-    names, places = ["slice", "row", "column"][-len(shape) :], [None] * len(shape)
+    names = ["slice", "row", "column"][-len(shape) :]
+    places: list[Array | None] = [None] * len(shape)
     if isinstance(operator, Radon):
         names, places = ["angle (°)", operator.detector.name], [operator.angles, operator.detector.points]
     elif isinstance(operator, Kronecker) and len(operator.factors) == len(shape):

@@ -3,8 +3,6 @@
 import json
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import numpy as np
 from bayesinv.adapters.arviz import from_groups
 from bayesinv.arrays import Array, frozen
 from bayesinv.errors import InputError, warn
+from bayesinv.files.results import load, save, versions
 from bayesinv.grid import grid_coords
 from bayesinv.noise.whitener import Deflated
 from bayesinv.operators.parametric import Parametric
@@ -75,8 +74,6 @@ def assemble(
     idata = from_groups({name: group for name, group in groups.items() if group.data_vars}, attrs)
     if request.store is None:
         return idata
-    from bayesinv.files.results import load, save
-
     save(idata, request.store)
     return load(request.store, lazy=True)
 
@@ -91,19 +88,8 @@ def provenance(engine: str, seed: int, settings: Mapping[str, Any], *, exact: bo
         "settings": json.dumps(settings, default=lambda value: getattr(value, "__name__", None) or str(value)),
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "bayesinv",
-        "versions": _versions(),
+        "versions": versions(),
     }
-
-
-@cache
-def _versions() -> str:
-    found = {}
-    for package in ("bayesinv", "numpy", "scipy", "pymc", "pytensor", "arviz"):
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:  # run from a checkout
-            found[package] = "not installed"
-    return json.dumps(found)
 
 
 def _model(problem: Problem) -> dict[str, str]:

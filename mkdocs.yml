@@ -51,6 +51,7 @@ nav:
   - Files:
       - command-line.md
       - files.md
+      - pictures.md
   - Moving over:
       - from-cuqipy.md
       - from-regtools.md

@@ -40,7 +40,7 @@ Product = Callable[[Array, Array], Array]
 
 def dots(a: Array, b: Array) -> Array:
     """The inner product of each pair of rows."""
-    return np.asarray(np.einsum("ij,ij->i", a, b))
+    return np.asarray(np.vecdot(a, b))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,23 @@ from bayesinv.arrays import EPS, Array, dense
 def times(matrix: Any, vectors: Array) -> Array:
     """A dense or sparse matrix applied to each vector along the last axis."""
     flat = vectors.reshape(int(np.prod(vectors.shape[:-1])), vectors.shape[-1])
-    product = (matrix @ flat.T).T if sparse.issparse(matrix) else flat @ matrix.T
+    if not sparse.issparse(matrix):
+        product = flat @ matrix.T
+    elif _suits_panels(matrix, flat):
+        from bayesinv.linalg.panels import sparse_times
+
+        product = sparse_times(matrix, flat)
+    else:
+        product = (matrix @ flat.T).T
     return np.asarray(product).reshape(*vectors.shape[:-1], matrix.shape[0])
+
+
+def _suits_panels(matrix: Any, rows: Array) -> bool:
+    """Whether the product is large enough to repay loading Numba, as it is seldom the only one."""
+    is_plain = matrix.format in ("csr", "csc") and matrix.dtype == rows.dtype == float
+    return bool(
+        is_plain and len(rows) > 1 and rows.shape[1] == matrix.shape[1] and matrix.nnz * min(len(rows), 16) > 2**20
+    )
 
 
 def svd(matrix: Array, *, full: bool = False) -> tuple[Array, Array, Array]:

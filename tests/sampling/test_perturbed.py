@@ -178,3 +178,14 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
         assert_array_equal(draws_of(sample(problem, 8)), draws_of(whole)[:, :4])
     with pytest.warns(BayesinvWarning, match="16 of the 32"):
         assert perturbed.posterior(problem, draws=32, executor=1).draws == 16
+
+
+@pytest.mark.parametrize("count", [2, 5, 37])
+def test_the_compiled_sparse_product_is_scipys(count):
+    from bayesinv.linalg.panels import sparse_times
+
+    rng = np.random.default_rng(0)
+    matrix = sparse.random_array((301, 203), density=0.01, format="csr", rng=rng)
+    for each in (matrix, matrix.T):
+        rows = rng.standard_normal((each.shape[1], count)).T
+        np.testing.assert_allclose(sparse_times(each, rows), rows @ each.toarray().T, atol=1e-13)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesinv.arrays import Array
 from bayesinv.errors import warn
 from bayesinv.linalg import conjugate
-from bayesinv.sampling.perturbed.systems import Dual, System, signs
+from bayesinv.sampling.perturbed.systems import Dual, System, batch_size, signs
 from bayesinv.sampling.perturbed.tuning import Recipe, improper, probed
 
 
@@ -24,15 +24,19 @@ class Solver:
         self.floor = None if isinstance(system, Dual) else floor
 
     def _solve(self, rhs: Array, lam: Array, goal: Array | float, start: Array | None = None) -> conjugate.Solution:
-        product = self.system.product(lam)
         if start is not None:
             rhs = rhs - self.system.data_term(start) - lam[:, None] ** 2 * self.system.prior_term(start)
         floor = None if self.floor is None else self.floor * np.minimum(lam / self.lam, 1) ** 2
-        try:
-            found = conjugate.solve(product, self.preconditioner, rhs, goal, floor)
-        except conjugate.SingularError:
-            raise improper() from None
-        return conjugate.Solution(found.x if start is None else found.x + start, found.errors / goal, found.steps)
+        x, errors, steps = np.empty(rhs.shape), np.empty(len(rhs)), np.empty(len(rhs), dtype=int)
+        goals, size = np.broadcast_to(goal, len(rhs)), batch_size(self.system.operator)
+        for rows in (slice(first, first + size) for first in range(0, len(rhs), size)):
+            product, floors = self.system.product(lam[rows]), None if floor is None else floor[rows]
+            try:
+                found = conjugate.solve(product, self.preconditioner, rhs[rows], goals[rows], floors)
+            except conjugate.SingularError:
+                raise improper() from None
+            x[rows], errors[rows], steps[rows] = found.x, found.errors, found.steps
+        return conjugate.Solution(x if start is None else x + start, errors / goal, steps)
 
     @cached_property
     def mean(self) -> Array:

@@ -20,7 +20,7 @@ from bayesinv.priors.matern import Matern
 from bayesinv.problem import Problem
 from bayesinv.sampling.perturbed.priors import Precision, precision_of
 
-_BLOCK = 2**20  # numbers in one batch of vectors
+_CACHED, _LARGEST = 2**18, 2**20  # numbers in one batch of vectors
 
 
 def signs(count: int, size: int, rng: np.random.Generator) -> Array:
@@ -29,8 +29,9 @@ def signs(count: int, size: int, rng: np.random.Generator) -> Array:
 
 
 def batch_size(operator: Operator) -> int:
-    """How many vectors to work on at once."""
-    return int(np.clip(_BLOCK // max(operator.shape), 1, 256))
+    """How many vectors to work on at once: enough to share a pass over a matrix, and few enough for the cache."""
+    size = max(operator.shape)
+    return max(min(_CACHED // size // 16 * 16, 256), min(_LARGEST // size, 16), 1)
 
 
 class System(ABC):

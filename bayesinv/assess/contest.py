@@ -37,6 +37,8 @@ from bayesinv.summary import Summary, is_idata, summarize
 
 POSTERIOR = "posterior mean"
 
+_DRAWS = 128  # where each takes an iterative solve; they give the band to 6%
+
 
 def _gives_estimate(function: Callable[..., Any]) -> bool:
     kind = inspect.signature(function).return_annotation
@@ -211,7 +213,7 @@ def run_contest(
         elif has_closed_form(problem):
             result = posterior(problem, progress=options.get("progress"))
         elif problem.is_linear_gaussian:
-            result = posterior(problem, progress=options.get("progress"), rng=seed)
+            result = posterior(problem, draws=_DRAWS, rng=seed, **options)
         else:
             result = sample(problem.replace(derived=None), rng=seed, **options)
         values, summary = _values(problem, result), summarize(result, prob)

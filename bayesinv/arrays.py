@@ -134,6 +134,10 @@ def rms(values: Array) -> float:
 
 def row_rms(values: Array) -> Array:
     """The same along the last axis, which is kept."""
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.vecdot(values, values)[..., None] if values.dtype == float else np.zeros(())
+    if ((squares > 1e-280) & (squares < np.inf)).all():  # one pass, in place of five
+        return np.asarray(np.sqrt(squares / values.shape[-1]))
     top = np.abs(values).max(axis=-1, keepdims=True)
     return np.asarray(top * np.sqrt(np.mean((values / np.where(top, top, 1)) ** 2, axis=-1, keepdims=True)))
 

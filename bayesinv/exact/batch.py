@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from bayesinv import memory
 from bayesinv.arrays import Array, as_array, as_probability, frozen
-from bayesinv.errors import InputError, TooLargeError
+from bayesinv.defaults import warn_if_vast
+from bayesinv.errors import InputError, TooLargeError, collect_warnings, warn
 from bayesinv.exact.posterior import Posterior
 from bayesinv.exact.stacked import Shared, Stack
 from bayesinv.factor.choose import is_affordable
@@ -73,7 +74,13 @@ class Batch(Immutable):
         shape = (len(data), *self.grid.shape)
         self._set(mean=found.pop("/mean").reshape(shape), std=found.pop("/std").reshape(shape))
         self._set(log_evidence=found.pop("/evidence"), tolerance=float(found.pop("/error").max()))
+        excess = found.pop("/excess")
         self._set(scales=FrozenMap(found))
+        if np.isfinite(excess[worst := int(np.argmax(excess))]):
+            with collect_warnings() as messages:
+                warn_if_vast(self._shared.own_problem(data[worst], worst), self.scales["prior_std"][worst])
+            for message in messages:
+                warn(f"In data set {worst}, and perhaps less so in others, {message}")
 
     def interval(
         self, prob: float = 0.95, *, executor: Executor = None, progress: bool | None = None
@@ -127,6 +134,9 @@ def _moments(shared: Shared, task: tuple[int, Array, None]) -> dict[str, Array]:
         found = {"/mean": mean, "/std": np.sqrt(variance), "/evidence": stack.log_evidence}
         found["/error"] = np.maximum(stack.error, truncation)
         found |= {name: np.exp(logs[name]) for name in stack.unknowns}
+        found["/excess"] = np.full(len(data), -np.inf)  # a data set that is solved alone gives its own warning
+        if "prior_std" in stack.unknowns:
+            np.copyto(found["/excess"], stack.excess(logs["prior_std"]), where=np.isfinite(stack.error))
         for row in np.flatnonzero(np.isinf(stack.error)).tolist():
             own = shared.posterior(data[row], first + row)
             mean[row], found["/std"][row] = own.mean.reshape(-1), own.std.reshape(-1)

@@ -13,7 +13,7 @@ from bayesinv.exact.marginals import Marginals, Part
 from bayesinv.exact.mixture import CACHE_BYTES, Coordinate, Mixture
 from bayesinv.exact.posterior import Posterior
 from bayesinv.exact.scales import Nodes
-from bayesinv.exact.stacked_scales import TOLERANCE, Shifted, StackedScales, Window, is_resolved
+from bayesinv.exact.stacked_scales import TOLERANCE, Shifted, StackedScales, Window, is_resolved, typical_log
 from bayesinv.exact.views import in_cells
 from bayesinv.factor.choose import Factorizer, factorizer
 from bayesinv.factor.spectrum import Spectrum
@@ -189,6 +189,10 @@ class Stack:
         mean += prior.center
         return mean, square, dict(zip(("noise_std", "prior_std", "prior_length"), logs, strict=True)), truncation
 
+    def excess(self, log_prior_std: Array) -> Array:
+        """The log of each data set's `prior_std` over the median of its own hyperprior."""
+        return log_prior_std - typical_log(self.scales[1])
+
     def marginals(self) -> Iterator[tuple[int, Marginals]]:
         """Each data set's mixture of normals."""
         own: dict[int, list[tuple[float, _Component, int, Nodes]]] = {}
@@ -229,15 +233,27 @@ def _moments(spectrum: Spectrum, beta: Array, window: Window, importance: Array)
     variance = np.array(spectrum.total_variance(window.spread(noise) @ inverse, (noise * np.exp(2 * v)).sum(axis=1)))
     mean = spectrum.expand(beta * (window.spread(window.weights) @ gains))
     rows, roots, matters = np.arange(len(beta)), np.sqrt(window.weights), importance > 1e-3
-    v, polynomials = v - (window.weights * v).sum(axis=1, keepdims=True), roots[None]
-    while rows.size and len(polynomials) < v.shape[1]:
-        following = v[rows] * polynomials[-1]
-        for _ in range(2):
-            following -= np.einsum("pr,prv->rv", np.einsum("prv,rv->pr", polynomials, following), polynomials)
-        following /= np.maximum(np.linalg.norm(following, axis=1, keepdims=True), np.finfo(float).tiny)
-        term = spectrum.expand(beta[rows] * (window.spread(roots[rows] * following, rows) @ gains)) ** 2
-        variance[rows] = updated = variance[rows] + term
-        mattered, matters[rows] = matters[rows], (importance[rows, None] / TOLERANCE * term > updated).any(axis=1)
-        going = mattered | matters[rows]  # one term alone may be small by chance
-        rows, polynomials = rows[going], np.concatenate([polynomials, following[None]])[:, going]
+    v, polynomials = v - np.vecdot(window.weights, v)[:, None], [roots]
+    # Only the data sets that still need terms are kept in these.
+    running, goals = variance, TOLERANCE / importance
+    for _ in range(v.shape[1] - 1):
+        following = v * polynomials[-1]
+        for earlier in polynomials[::-1]:
+            following -= np.vecdot(earlier, following)[:, None] * earlier
+        following /= np.maximum(np.sqrt(np.vecdot(following, following)), np.finfo(float).tiny)[:, None]
+        polynomials.append(following)
+        term = window.spread(roots * following, rows) @ gains
+        term *= beta
+        term = spectrum.expand_over(term)
+        term *= term
+        running += term
+        mattered, matters = matters, (term > goals[:, None] * running).any(axis=1)
+        if (going := mattered | matters).mean() < 0.75:  # one term alone may be small by chance
+            variance[rows] = running
+            rows, roots, v, beta, running, goals, matters, *polynomials = (
+                values[going] for values in (rows, roots, v, beta, running, goals, matters, *polynomials)
+            )
+            if not rows.size:
+                break
+    variance[rows] = running
     return mean, variance

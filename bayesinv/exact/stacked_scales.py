@@ -54,10 +54,12 @@ class Window:
     def spread(self, values: Array, rows: Array | slice = slice(None)) -> Array:
         """Values at the places, as rows along the whole lattice."""
         full = np.zeros((len(values), len(self.v)))
-        np.put_along_axis(full, self.places[rows], values, axis=1)
+        full.reshape(-1)[self.places[rows] + len(self.v) * np.arange(len(values))[:, None]] = values
         return full
 
     def take(self, keep: Array) -> "Window":
+        if keep.all():
+            return self
         return Window(
             self.rows[keep], self.v, *(a[keep] for a in (self.places, self.weights, self.u, self.noise_variance))
         )
@@ -72,7 +74,7 @@ class StackedScales:
         self._order = next(
             order for dof, order in ((300, 3), (80, 4), (25, 5), (10, 7), (0, 12)) if evidence.dof >= dof
         )
-        typical = np.zeros(count) + _typical(prior) - _typical(noise)
+        typical = np.zeros(count) + typical_log(prior) - typical_log(noise)
         with np.errstate(all="ignore"):
             if isinstance(noise, float) and isinstance(prior, float):
                 self.windows = [self._window(np.arange(count), typical[:1], np.zeros((count, 1), int), self._order)[0]]
@@ -188,7 +190,8 @@ def is_resolved(places: Array, weights: Array) -> Array:
     return np.asarray((weights * places**2).sum(axis=1) - (weights * places).sum(axis=1) ** 2 > 0.9**2)
 
 
-def _typical(scale: float | Shifted) -> Array | float:
+def typical_log(scale: float | Shifted) -> Array | float:
+    """The log of a known scale, or of each data set's median."""
     return math.log(scale) if isinstance(scale, float) else math.log(scale.hyperprior.median) + scale.shifts
 
 

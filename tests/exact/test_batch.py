@@ -126,3 +126,11 @@ def test_a_narrow_peak_halfway_between_two_nodes_is_resolved(unknown):
     problem = bi.Problem(np.eye(n), y[0], noise=Gaussian(std=0.01), prior=prior)
     evidence = bi.batch(problem, sizes[:, None] * y).log_evidence
     assert np.abs(np.diff(evidence, 4)).max() < 1e-4  # it is a smooth function of the size
+
+
+def test_a_data_set_whose_noise_is_fitted_is_named():
+    data = np.array([blur(0.15) @ np.sin(3 * T)] * 3) + 1e-4 * np.random.default_rng(0).normal(size=40)
+    problem = bi.Problem(blur(0.15), data[0], noise=Gaussian(std=1e-4), prior=bi.priors.Gaussian())
+    data[1] = data[0] + blur(0.15) @ (1e6 * np.linalg.svd(blur(0.15))[2][14])
+    with pytest.warns(bi.errors.BayesinvWarning, match="In data set 1, .* fit noise"):
+        bi.batch(problem, data)

@@ -13,9 +13,33 @@ _DELAY = 1.0
 _inside_bar = ContextVar("inside_bar", default=False)
 
 
+def _in_notebook() -> bool:
+    return "ipykernel.zmqshell" in sys.modules
+
+
 def _watched() -> bool:
     """Whether a person is likely to be looking: a terminal or a notebook, and not a log file."""
-    return "ipykernel.zmqshell" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Line:
+    """Progress as one line of text that is written over. In a notebook, Rich's bar needs ipywidgets."""
+
+    def __init__(self, total: float | None, label: str, *, transient: bool) -> None:
+        self.total, self.label, self.transient, self.text = total, label, transient, ""
+
+    def update(self, _: Any, completed: float) -> None:
+        text = f"{self.label} {completed / self.total:4.0%}" if self.total else f"{self.label} ..."
+        if text != self.text:
+            self.text = text
+            self._write(f"\r{text}")
+
+    def stop(self) -> None:
+        self._write(f"\r{' ' * len(self.text)}\r" if self.transient else "\n")
+
+    def _write(self, text: str) -> None:
+        sys.stderr.write(text)
+        sys.stderr.flush()
 
 
 class _Bar:
@@ -24,8 +48,13 @@ class _Bar:
     def __init__(self, total: float | None, label: str) -> None:
         self.total, self.label, self.done = total, label, 0.0
         self.display: Any = None
+        self.task: Any = None
 
     def appear(self, *, transient: bool) -> None:
+        if _in_notebook():
+            self.display = _Line(self.total, self.label, transient=transient)
+            self.advance(0)
+            return
         from rich import progress
         from rich.console import Console
 

@@ -1,3 +1,4 @@
+import sys
 import threading
 
 from bayesinv import progress
@@ -23,3 +24,10 @@ def test_the_default_needs_a_watcher_and_a_long_run(monkeypatch):
         monkeypatch.setattr(progress, "_DELAY", delay)
         with progress.bar(1, "draws"):
             assert appeared.wait(60 if expected else 0.01) == expected
+
+
+def test_a_notebook_gets_a_line_of_text_and_needs_no_widgets(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel.zmqshell", None)
+    with progress.bar(4, "Sampling", show=True) as advance:
+        advance(3)
+    assert capsys.readouterr().err == "\rSampling   0%\rSampling  75%\n"

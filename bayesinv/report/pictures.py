@@ -99,7 +99,7 @@ def overview(contents: Contents) -> Any:
         for part in rest:
             ax = contents.comparison.plot(ax=part.add_subplot())
             ax.set_title("Beside classical methods")
-            style.legend(ax, fontsize="x-small")
+            style.legend(ax, fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)
     axes = plot.fit(contents.problem, contents.idata, prob=PROB, ax=axes_for(contents.problem, right))
     axes.flat[0].set_title(axes.flat[0].get_title() or "Fit to the data")
     return axes

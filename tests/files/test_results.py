@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import bayesinv as bi
 from bayesinv import memory
@@ -145,3 +146,21 @@ def test_stored_draws_equal_those_in_memory_and_must_fit_the_disk(tmp_path):
     with pytest.raises(TooLargeError, match=r"192 PB in .* is free"):
         bi.sample(problem, 10**15, store=tmp_path / "huge.nc")
     assert [file.name for file in tmp_path.iterdir()] == ["r.nc"]
+
+
+def decay():
+    grid = bi.Grid.log(1, 100, 3, name="rate (1/s)")
+    known = {"prior": bi.priors.Gaussian(std=2), "truth": [1, 2, 3], "labels": {"x": "amount"}}
+    return bi.Problem(np.tril(np.ones((4, 3))), [1.1, 2.9, 6.2, 5.9], grid=grid, derived={"total": np.sum}, **known)
+
+
+def test_a_stored_result_of_sample_keeps_its_meaning():
+    """The file is `sample(decay(), 10, rng=0)` in format 1. It must never be made again."""
+    loaded = load(Path(__file__).with_name("format1_sample.nc"))
+    ax = bi.plot.band(loaded, ax=Figure().subplots())
+    assert (ax.get_xlabel(), ax.get_xscale(), ax.get_ylabel()) == ("rate (1/s)", "log", "amount")
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), [1, 2, 3])
+    assert bi.compare(decay(), ["tikhonov"], idata=loaded).table["method"].tolist() == ["posterior mean", "tikhonov"]
+    now = bi.sample(decay(), 10, rng=0)
+    assert set(loaded.posterior.data_vars) <= set(now.posterior.data_vars)
+    assert {"engine", "exact", "tolerance", "seed", "settings", "versions"} <= loaded.posterior.attrs.keys()

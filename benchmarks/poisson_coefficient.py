@@ -12,6 +12,7 @@ from pathlib import Path
 import arviz
 import numpy as np
 import xarray
+from scipy import stats
 
 import bayesinv as bi
 import bayesinv.bridge  # imports are not timed
@@ -77,20 +78,37 @@ def main() -> None:
         )
     print("| ratio | | | | | {:.0f} | {:.0f} | |".format(*rates[0] / rates[1]))
 
-    mean = a.mean(axis=(0, 1))
-    error = arviz.mcse(xarray.Dataset({"a": (("chain", "draw", "cell"), a)}))["a"].values
-    z = (mean - published) / np.hypot(error, two_sigma / 2)
-    compared, long = ~np.isin(np.arange(len(z)), MISPRINTED), two_sigma / published > LONG_TAILED
-    print("\n| Coefficients | Count | Within 3 standard errors | Rms of z | Median relative difference |")
-    print("|---|---|---|---|---|")
-    for name, chosen in {"short-tailed": compared & ~long, "long-tailed": compared & long}.items():
+    compare_means(a, published, two_sigma)
+
+
+def compare_means(a: np.ndarray, published: np.ndarray, two_sigma: np.ndarray) -> None:
+    """The plain means; and those in which a draw above the prior's median counts as the prior's mean up there.
+
+    The readings hardly depend on so large a coefficient, so the second keeps the sampler's visits to the tail and drops
+    the luck of how far each went. Its error includes one visit, since a run may well have met none.
+    """
+    above = np.exp(4 + 2**2 / 2) * stats.norm.cdf(2) / 0.5
+    compared, long = ~np.isin(np.arange(a.shape[-1]), MISPRINTED), two_sigma / published > LONG_TAILED
+    print("\n| Coefficients | Count | Within 3 standard errors | Too low | Rms of z | Median relative difference |")
+    print("|---|---|---|---|---|---|")
+    for name, chosen, draws, visit in [
+        ("short-tailed", compared & ~long, a, 0.0),
+        ("long-tailed", compared & long, a, 0.0),
+        ("long-tailed, tails averaged", compared & long, np.where(a > np.exp(4), above, a), above / a[..., 0].size),
+    ]:
+        mean = draws.mean(axis=(0, 1))
+        error = arviz.mcse(xarray.Dataset({"a": (("chain", "draw", "cell"), draws)}))["a"].values
+        z = ((mean - published) / np.sqrt(error**2 + visit**2 + (two_sigma / 2) ** 2))[chosen]
         print(
-            f"| {name} | {chosen.sum()} | {(np.abs(z[chosen]) < 3).sum()} | {np.sqrt(np.mean(z[chosen] ** 2)):.1f} | "
+            f"| {name} | {len(z)} | {(np.abs(z) < 3).sum()} | {(z < 0).sum()} | {np.sqrt(np.mean(z**2)):.1f} | "
             f"{np.median(np.abs(mean / published - 1)[chosen]):.1%} |"
         )
-    print("\n| Cell beyond 3 standard errors | Published mean | Ours | z | Largest draw |\n|---|---|---|---|---|")
-    for k in np.flatnonzero(compared & (np.abs(z) >= 3)):
-        print(f"| {k} | {published[k]:.4g} | {mean[k]:.4g} ± {error[k]:.2g} | {z[k]:.1f} | {a[..., k].max():.3g} |")
+    visits = (a > np.exp(4)).sum(axis=(0, 1))
+    implied = (published - np.where(a > np.exp(4), 0, a).mean(axis=(0, 1))) / above * a[..., 0].size
+    print("\n| Published mean | Coefficients | Draws in the tail | As the published means imply |\n|---|---|---|---|")
+    for low, high in [(0, 2), (2, 40), (40, 400)]:
+        chosen = compared & long & (low < published) & (published <= high)
+        print(f"| {low} to {high} | {chosen.sum()} | {visits[chosen].sum():,} | {implied[chosen].sum():,.0f} |")
 
 
 if __name__ == "__main__":

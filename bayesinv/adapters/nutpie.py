@@ -12,6 +12,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayesinv.arrays import Array
 
+_CUTOFF = 1.5  # a low-rank mass matrix corrects the variances that are off by more than this factor
 _STATS = {  # ArviZ's names for nutpie's
     "diverging": "diverging",
     "energy": "energy",
@@ -57,6 +58,8 @@ class Chain:
             ["unused"],
             make_initial_point_fn=lambda _: start,
         )
+        if low_rank:
+            settings["mass_matrix_eigval_cutoff"] = _CUTOFF
         if "adaptation" in inspect.signature(nutpie.sample).parameters:
             settings["adaptation"] = "low_rank" if low_rank else "diag"
         else:

@@ -198,7 +198,8 @@ def run(
             (0.8 if problem.is_linear_gaussian else 0.9) if target_accept is None else target_accept, "target_accept"
         ),
         "maxdepth": as_count(max_treedepth, "max_treedepth"),
-        "low_rank": is_hard and problem.grid.size <= CELLS,
+        # Coordinates that were fitted at one point leave correlations wherever the posterior is not Gaussian.
+        "low_rank": not problem.is_linear_gaussian and problem.grid.size <= CELLS,
     }
     with limit_threads(1):
         translation = translate(problem, start, reduce=True)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import sys
 import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -34,7 +35,8 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, problem: Problem, run: Mapping[str, Any]) -> None:
         self.path = check_target(path, overwrite=True)
-        self.run = {name: _text(value) for name, value in run.items()}
+        # Another version may have other kernels, and describe the same problem in other words.
+        self.run = {name: _text(value) for name, value in {"bayesinv": _version(), **run}.items()}
         self.problem = _fingerprint(problem)
         self._next = time.monotonic()
 
@@ -55,17 +57,17 @@ class Checkpoint:
         if not self.path.exists():
             return
         with _opened(self.path) as (header, arrays):
-            for part, (text, numbers) in self.problem.items():
-                saved_text, saved = header["problem"][part]
-                if text != saved_text or not _agree(numbers, saved):
-                    raise InputError(
-                        f"{self.path} is the checkpoint of another problem: it differs in its {part}. {_ANEW}"
-                    )
             for name in [*self.run, *header["run"]]:
                 if (now := self.run.get(name)) != (then := header["run"].get(name)):
                     raise InputError(
                         f"{self.path} was made with {name}={then}, and this run has {name}={now}. Only the number of "
                         f"draws and the executor may change when a run continues. {_ANEW}"
+                    )
+            for part, (text, numbers) in self.problem.items():
+                saved_text, saved = header["problem"][part]
+                if text != saved_text or not _agree(numbers, saved):
+                    raise InputError(
+                        f"{self.path} is the checkpoint of another problem: it differs in its {part}. {_ANEW}"
                     )
             restore(arrays)
 
@@ -95,6 +97,10 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, Array]]]:
         raise
     except (zipfile.BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{path} is cut off, damaged, or not a checkpoint ({error}). {_ANEW}") from None
+
+
+def _version() -> str:
+    return str(sys.modules["bayesinv"].__version__)
 
 
 def _text(value: Any) -> str:

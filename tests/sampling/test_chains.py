@@ -114,6 +114,13 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, mes
     assert path.read_bytes() == before
 
 
+def test_the_checkpoint_of_another_version_is_refused(tmp_path, monkeypatch):
+    run(checkpoint=tmp_path / "run")
+    monkeypatch.setattr(bi, "__version__", "99")
+    with pytest.raises(InputError, match=r"was made with bayesinv=.*has bayesinv='99'"):
+        run(checkpoint=tmp_path / "run")
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     path = tmp_path / "run.npz"
     run(checkpoint=path)

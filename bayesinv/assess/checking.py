@@ -8,11 +8,11 @@ import numpy as np
 from bayesinv.adapters.arviz import to_groups
 from bayesinv.arrays import Seed
 from bayesinv.assess import learning, residuals
-from bayesinv.assess.verdict import Finding, Verdict
+from bayesinv.assess.verdict import Finding, Verdict, listed
 from bayesinv.errors import InputError
 from bayesinv.exact.posterior import Posterior
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.convergence import doubts
+from bayesinv.sampling.convergence import doubts, long_tails
 from bayesinv.sampling.fitted import some_draws
 from bayesinv.sampling.sample import sample
 from bayesinv.seeds import as_seed, stream
@@ -50,6 +50,14 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
 def _of_sampler(idata: Any, attrs: dict[str, Any]) -> Iterator[Finding]:
     for message, advice in doubts(idata, independent=bool(attrs.get("independent"))):
         yield Finding("convergence", message, advice)
+    if names := long_tails(to_groups(idata)["posterior"]):
+        yield Finding(
+            "long tails",
+            f"One draw holds most of the variance of {listed(names)}. With tails so long, the mean, the std and their "
+            "Monte Carlo errors are set by rare values, and mostly come out too small.",
+            "Report the median and an interval, or the moments of the logarithm.",
+            is_remark=True,
+        )
     if not attrs.get("exact", 1):
         tolerance = attrs.get("tolerance", np.nan)
         how_close = f"to about {tolerance:.0e}" if np.isfinite(tolerance) else "and how close it is is not known"

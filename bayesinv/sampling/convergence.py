@@ -56,6 +56,12 @@ def doubts(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
     return found
 
 
+def long_tails(posterior: Any) -> list[str]:
+    """The components of `x` in which one draw of hundreds holds most of the variance."""
+    squares = {name: (values - values.mean()) ** 2 for name, values in _series(posterior[["x"]]).items()}
+    return [name for name, own in squares.items() if own.size >= 200 and own.max() > own.sum() / 2]
+
+
 def _suspects(series: dict[str, Array]) -> list[str]:
     """The few series that vary most between half chains, or between shorter batches. ArviZ is slow to judge all."""
     if len(series) <= 4 * _SUSPECTS:

@@ -155,6 +155,13 @@ def test_chains_that_leap_from_side_to_side_are_not_doubted():
     assert "not converged" in str(doubted(0, [1, 1, 1, 0.5]))
 
 
+@pytest.mark.parametrize(("std", "is_long"), [(0.5, False), (8, True)])
+def test_check_remarks_on_tails_that_one_draw_decides(std, is_long):
+    problem = bi.Problem(np.eye(1, 6), [1.0], noise=Noise(std=0.1), prior=priors.LogNormal(priors.Gaussian(std=std)))
+    findings = bi.check(problem, bi.sample(problem, 100, method="laplace", rng=0)).findings
+    assert any(finding.kind == "long tails" for finding in findings) == is_long
+
+
 def test_bounds_on_a_singular_prior_say_why_trajectories_stop():
     prior = priors.Positive(priors.Gaussian(cov=[[1, 0, 1], [0, 1, -1], [1, -1, 2]]))
     _, messages = quick(bi.Problem(np.eye(3), np.zeros(3), noise=Noise(std=1), prior=prior), chains=1)

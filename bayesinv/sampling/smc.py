@@ -14,19 +14,23 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesinv import progress
+from bayesinv.approximate import fit_laplace
 from bayesinv.approximate.charts import why_no_chart
 from bayesinv.approximate.target import Target
 from bayesinv.arrays import Array, as_count
-from bayesinv.errors import InputError
+from bayesinv.errors import InputError, warn
 from bayesinv.files.source import PathLike
+from bayesinv.operators.base import attempt
 from bayesinv.parallel import iter_tasks, limit_cores
 from bayesinv.problem import Problem
 from bayesinv.sampling.checkpoint import Checkpoint
 from bayesinv.sampling.mh import report_failures
 from bayesinv.sampling.request import Draws, Request
 from bayesinv.sampling.swarm import Swarm, Tempering
+from bayesinv.scales import LOG_2PI
 from bayesinv.seeds import stream
 
+_MISSED = 10.0  # in the log evidence: more than the Laplace approximation or a sound run is off by
 _ROUND = 2.0  # seconds for which a run goes on before it reports to the checkpoint
 
 
@@ -114,6 +118,20 @@ def _from_arrays(arrays: Mapping[str, Array]) -> dict[int, Swarm]:
     return {chain: Swarm(**own) for chain, own in parts.items()}
 
 
+def _log_mass_at_mode(target: Target) -> float:
+    """The Laplace evidence, if scales are unknown: they and `x` lie on a ridge that particles may not follow."""
+    if not target.hyperpriors or target.problem.prior.is_structured:  # such a prior's density lacks its constant
+        return -np.inf
+
+    def log_mass() -> float:
+        fit = fit_laplace(target.problem)
+        scales = np.linalg.slogdet(fit.scale_root)[1] + len(fit.given.t) * LOG_2PI / 2
+        return float(fit.found.point.log_density + fit.gaussian.log_volume + scales)
+
+    with limit_cores(1):
+        return -np.inf if (found := attempt(log_mass)) is None else found
+
+
 def _draws(target: Target, swarms: Mapping[int, Swarm], request: Request) -> Draws:
     x = request.allocate(target.cells)[: len(swarms)]
     values = {name: np.empty(x.shape[:2]) for name in target.hyperpriors}
@@ -127,6 +145,11 @@ def _draws(target: Target, swarms: Mapping[int, Swarm], request: Request) -> Dra
     report_failures(**counts)
     evidences = np.array([swarm.log_evidence for swarm in swarms.values()])
     details = {"log_evidence": float(logsumexp(evidences) - math.log(len(swarms))), **counts}
+    if (missed := _log_mass_at_mode(target) - details["log_evidence"]) > _MISSED:
+        warn(
+            f"The particles did not reach the posterior: about its mode lies e^{missed:.0f} times the mass that they "
+            'found, so these draws are wrong. Precise data with unknown scales do this. Use method="auto".'
+        )
     if len(swarms) > 1:
         details["log_evidence_error"] = float(evidences.std(ddof=1) / math.sqrt(len(swarms)))
     return Draws(x=x, values=values, stats={"diverging": np.zeros(x.shape[:2], dtype=bool)}, details=details)

@@ -113,7 +113,7 @@ class Tempering:
                 predicted = given.predict(v)
             else:
                 predicted = np.full((len(z), len(problem.data)), np.nan)
-                for i in np.flatnonzero(log_prior > -np.inf):
+                for i in np.flatnonzero(log_prior > -np.inf).tolist():
                     if (row := attempt(given.forward, x[i])) is not None and row.shape == problem.data.shape:
                         predicted[i] = row
             finite = np.isfinite(predicted).all(axis=1)

@@ -130,6 +130,15 @@ def test_the_ess_of_smc_counts_relatives_once(monkeypatch):
     assert (ess_and_rhat(x)[0] < 0.8 * ess_and_rhat(np.random.default_rng(0).permuted(x, axis=1))[0]).all()
 
 
+@SHORT
+def test_smc_says_when_it_has_not_reached_the_posterior():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((14, 5))
+    problem = bi.Problem(A, A.sum(axis=1) + 1e-9 * rng.standard_normal(14), prior=bi.priors.Gaussian())
+    with pytest.warns(BayesinvWarning, match="did not reach the posterior"):
+        sample(problem, 200, method="smc", particles=200)
+
+
 def test_parameters_with_vague_priors_are_found():
     flat = bi.Problem(
         Nonlinear(decay, 2), decay([3, 0.8]), noise=Gaussian(std=0.001), prior=bi.priors.Parameters(*"ab")

@@ -206,7 +206,9 @@ class ScalePosterior:
         start = np.array([nodes.u[row, column], nodes.u[row, column] + nodes.v[row]])
         # The search is in ln σ and ln τ, whose bounds are a box, in steps of about one posterior std.
         moving = np.flatnonzero([bool(self.ties), isinstance(self.prior, Hyperprior)])
-        steps = np.eye(2)[moving] * [(2 * self.evidence.dof + 2) ** -0.5, min(spread(nodes.v, nodes.weights), 1)]
+        bounds = np.array([self.noise_bounds, self.prior_bounds])
+        stds = [(2 * self.evidence.dof + 2) ** -0.5, min(spread(nodes.v, nodes.weights), 1)]
+        steps = np.eye(2)[moving] * np.minimum(stds, np.ptp(bounds, axis=1))
         probes = 1e-4 * np.vstack([np.zeros(len(moving)), np.eye(len(moving)), -np.eye(len(moving))])
 
         def objective(z: Array) -> tuple[float, Array]:
@@ -214,7 +216,7 @@ class ScalePosterior:
             found = heights[row, column] - self.log_density(u, log_prior_std - u)
             return found[0], (found[1 : len(z) + 1] - found[len(z) + 1 :]) / 2e-4
 
-        box = (np.array([self.noise_bounds, self.prior_bounds]) - start[:, None])[moving] / steps.sum(axis=1)[:, None]
+        box = (bounds - start[:, None])[moving] / steps.sum(axis=1)[:, None]
         box += np.array([2e-4, -2e-4])
         options = {"ftol": 1e-15, "gtol": 1e-8}
         best = minimize(objective, np.zeros(len(moving)), jac=True, bounds=box, options=options)

@@ -285,3 +285,11 @@ def test_noise_free_data_do_not_refine_the_lattice_without_end():
         posterior = bi.posterior(bi.Problem(made.forward, made.forward @ made.truth))
     assert len(posterior.mixture.cubature.points) < 1000  # far short of the cap
     assert np.abs(posterior.mean - made.truth).max() < 0.01
+
+
+def test_the_mode_under_very_tight_hyperpriors_is_that_of_known_scales():
+    def mode(noise, prior):
+        made = bi.gallery.shaw(8, rng=0)
+        return bi.map_estimate(made.replace(noise=bi.noise.Gaussian(std=noise), prior=bi.priors.Gaussian(std=prior))).x
+
+    assert_close(mode(stats.uniform(0.1, 1e-7), stats.lognorm(1e-6, scale=2)), mode(0.1, 2), 1e-5)

@@ -62,12 +62,15 @@ def start(problem: "Problem", name: str) -> float:
         return float(np.exp(logs[np.argmax(given.log_logpdf(logs) - (logs - np.log(usual.median)) ** 2 / 2)]))
 
 
+def is_vast(problem: "Problem", prior_std: float) -> bool:
+    """Whether an inferred `prior_std` is so far above its default hyperprior that `x` must be fitting the noise."""
+    is_default = problem.prior.scales.get("prior_std", 1.0) is None
+    return is_default and bool(prior_std > problem.unknowns["prior_std"].quantile(1 - 1e-5))
+
+
 def warn_if_vast(problem: "Problem", prior_std: float) -> None:
-    """Warn of an inferred `prior_std` so far above its default hyperprior that `x` must be fitting the noise."""
-    if problem.prior.scales.get("prior_std", 1.0) is not None:
-        return
-    usual = problem.unknowns["prior_std"]
-    if prior_std > usual.quantile(1 - 1e-5):
+    if is_vast(problem, prior_std):
+        usual = problem.unknowns["prior_std"]
         warn(
             f"prior_std comes out at {prior_std:.3g}, where the size of the data suggests about {usual.median:.3g}. "
             "This happens when x is made to fit noise: the error bars are too small, or the model misses something. "

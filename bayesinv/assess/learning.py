@@ -48,7 +48,8 @@ def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[F
             f"The hyperprior of {name} decides it, against the data: they call for a "
             f"{'larger' if pull < 0 else 'smaller'} value than {middle:.3g}, and the hyperprior lies mostly between "
             f"{least:.3g} and {most:.3g}.",
-            f"Give {name} a wider hyperprior, and check its units.",
+            f"Mend any fault of the residuals first, since it bends the scales. Then give {name} a wider hyperprior, "
+            "and check its units.",
         )
     elif np.ptp(np.quantile(free, [0.16, 0.84])) > 0.75 * np.ptp(hyperprior.to_free([low, high])):
         yield Finding(

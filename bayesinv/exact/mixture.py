@@ -15,6 +15,7 @@ import numpy as np
 from bayesinv import memory
 from bayesinv import progress as bars
 from bayesinv.arrays import EPS, Array
+from bayesinv.defaults import is_vast
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.evidence import Evidence
 from bayesinv.exact.ranks import Ranks
@@ -84,6 +85,11 @@ class Conditional:
     def lam(self) -> float:
         """The geometric posterior mean of `σ/τ`."""
         return float(np.exp(-self.scales.nodes.weights @ self.scales.nodes.v))
+
+    @property
+    def prior_std(self) -> float:
+        nodes = self.scales.nodes
+        return float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v)))
 
     @property
     def truncation(self) -> float:
@@ -174,7 +180,12 @@ class Mixture:
             found = self._ranks.fit(point, self._log_prior(point), factorize, length, data, component)
         else:
             found = component(factorize(length))
-            if isinstance(factorize, MatrixFactorizer) and factorize.blur > 0.03 * found.lam:  # very precise data
+            # Very precise data need the faintest modes. Data that no sensible x fits would only chase their rounding.
+            if (
+                isinstance(factorize, MatrixFactorizer)
+                and factorize.blur > 0.03 * found.lam
+                and not is_vast(problem, found.prior_std)
+            ):
                 found = component(factorize.whole(length))
         kept, room = self._conditionals, CACHE_BYTES
         if self._is_dear:  # all the nodes of its rule

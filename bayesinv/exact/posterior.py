@@ -58,8 +58,7 @@ class Posterior(Marginals):
     def __init__(self, problem: Problem, progress: bool | None = None, mixture: Mixture | None = None) -> None:
         mixture = mixture or Mixture(problem, progress)
         mixture.warn_if_rounded()
-        nodes = mixture.heaviest.scales.nodes
-        warn_if_vast(problem, float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v))))
+        warn_if_vast(problem, mixture.heaviest.prior_std)
         self._set(problem=problem, grid=problem.grid, mixture=mixture)
         super().__init__(partial(_parts, mixture, partial(cells, mixture.prior)), problem.grid.shape)
 

@@ -293,3 +293,13 @@ def test_the_mode_under_very_tight_hyperpriors_is_that_of_known_scales():
         return bi.map_estimate(made.replace(noise=bi.noise.Gaussian(std=noise), prior=bi.priors.Gaussian(std=prior))).x
 
     assert_close(mode(stats.uniform(0.1, 1e-7), stats.lognorm(1e-6, scale=2)), mode(0.1, 2), 1e-5)
+
+
+def test_error_bars_that_are_too_small_do_not_send_the_scales_after_rounding():
+    grid, rng = bi.Grid.uniform(0, 1, 60), np.random.default_rng(0)
+    forward = bi.operators.Fredholm(lambda s, t: stats.norm.pdf(s - t, scale=0.04), np.linspace(0, 1, 150), grid)
+    data = forward @ np.sin(3 * grid.points) + 0.03 * np.sin(np.arange(150) * np.pi / 3 + 1) + rng.normal(0, 0.02, 150)
+    data[[25, 77, 121]] += [0.35, 0.5, 0.3]
+    with pytest.warns(bi.errors.BayesinvWarning, match="made to fit noise"):
+        posterior = bi.posterior(bi.Problem(forward, data, noise=bi.noise.Gaussian(std=0.01)))
+    assert posterior.tolerance < 1e-3

@@ -67,4 +67,4 @@ def log_between(a: Array, b: Array) -> Array:
     near, far = np.where(a > 0, -a, b), np.where(a > 0, -b, a)
     with np.errstate(all="ignore"):
         tail = log_ndtr(near) + np.log(-np.expm1(log_ndtr(far) - log_ndtr(near)))
-        return np.where(far > -1, np.log((erf(near / 2**0.5) - erf(far / 2**0.5)) / 2), tail)
+        return np.asarray(np.where(far > -1, np.log((erf(near / 2**0.5) - erf(far / 2**0.5)) / 2), tail))

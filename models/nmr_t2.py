@@ -2,9 +2,10 @@
 
 Equation: y(t) = ∫ f(T2) exp(-t/T2) d ln T2, with f smooth and not negative.
 Columns: the time in ms first, and the real and imaginary parts last. With two columns, the second is the phased signal.
-Settings: `t2_min` and `t2_max` in ms, `cells`, `length` (of the prior, in ln T2), and `calibration`, the volume for
-each unit of signal (left out, that of the file's header, or else 1).
+Settings: `t2_min` and `t2_max` in ms, `cells`, `length` (of the prior, in ln T2); `calibration`, the volume for
+each unit of signal (left out, that of the file's header, or else 1); and `rng`, the seed of the simulated noise.
 Derived: `t2_log_mean` = exp(∫f ln T2 / ∫f), and `volume` = calibration · ∫f.
+Their error bars suppose that no separate peak hides at a T2 shorter than the first echo.
 Reference: Bunter sandstone, published with NMRInversions.jl by A. Mavridis. The instrument's software finds a T2 log
 mean of 12.777 ms and a volume of 22.078.
 """
@@ -23,6 +24,7 @@ def build(
     cells: int = 100,
     length: float = 1.5,
     calibration: float | None = None,
+    rng: int = 0,
 ) -> bi.Problem:
     grid = bi.Grid.log(t2_min, t2_max, cells, name="T2 (ms)")
     logs, truth = np.log(grid.points), None
@@ -37,14 +39,13 @@ def build(
     forward = bi.operators.Fredholm(lambda t, t2: np.exp(-t / t2), at=times, grid=grid)
     if path is None:  # small pores and large ones
         truth = np.exp(-((logs - np.log(3)) ** 2)) + 2 * np.exp(-((logs - np.log(80)) ** 2))
-        signal = forward @ truth + 0.02 * np.random.default_rng(0).standard_normal(len(times))
+        signal = forward @ truth + 0.02 * np.random.default_rng(rng).standard_normal(len(times))
     if calibration is None:
         stated = re.search(r"^Calibration=(\S+)", header, re.MULTILINE)
         calibration = float(stated[1]) if stated else 1.0
-    return bi.Problem(
+    problem = bi.Problem(
         forward,
         signal,
-        prior=bi.priors.Positive(bi.priors.Matern(nu=1.5, length=length)),
         truth=truth,
         derived={
             "t2_log_mean": lambda f: np.exp(f @ logs / f.sum()),
@@ -52,6 +53,13 @@ def build(
         },
         labels={"x": "amplitude per ln T2", "data": "echo amplitude", "at": "time (ms)"},
     )
+    # A positive field keeps a floor where T2 is too short to see, which would lower the log mean by three error bars.
+    # So the prior may fade below some T2, if that has more evidence.
+    gaps = 3**0.5 * np.abs(logs[:, None] - logs) / length
+    fades = [np.exp(-start / grid.points) + 1e-6 for start in t2_min * np.array([0, 3, 10, 30])]
+    priors = [bi.priors.Gaussian(profile=np.outer(fade, fade) * (1 + gaps) * np.exp(-gaps)) for fade in fades]
+    best = max(priors, key=lambda prior: bi.posterior(problem.replace(prior=prior)).log_evidence)
+    return problem.replace(prior=bi.priors.Positive(best))
 
 
 def _phased(echoes: np.ndarray) -> np.ndarray:

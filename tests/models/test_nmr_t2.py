@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayesinv as bi
 from bayesinv.adapters.arviz import ess_and_rhat
@@ -16,15 +17,19 @@ def test_the_bunter_decay_matches_the_instrument(data_dir):
     assert ess_and_rhat(np.concatenate(everything, axis=-1))[1].max() < 1.01
 
 
-def test_a_simulated_decay_gives_back_its_log_mean():
-    problem = nmr_t2.build(cells=50)
-    found = draws_of(bi.sample(problem, rng=0), "t2_log_mean")
-    assert abs(found.mean() - problem.derived["t2_log_mean"](problem.truth)) < 3 * found.std()
-    assert found.std() < 0.05 * found.mean()
+def test_the_error_bar_of_the_log_mean_is_as_large_as_its_error():
+    scores = []
+    for seed in range(4):
+        problem = nmr_t2.build(cells=50, rng=seed)
+        found = draws_of(bi.sample(problem, chains=1, rng=0), "t2_log_mean")
+        scores.append((found.mean() - problem.derived["t2_log_mean"](problem.truth)) / found.std())
+        assert found.std() < 0.05 * found.mean()
+    assert stats.chi2.sf(np.square(scores).sum(), len(scores)) > 1e-3
 
 
 def test_the_phase_of_the_receiver_does_not_matter(tmp_path):
     times = np.arange(1.0, 50)
-    echoes = np.exp(-times / 10 + 2.5j)
+    signal = np.exp(-times / 10) + 1e-3 * np.random.default_rng(0).standard_normal(49)
+    echoes = signal * np.exp(2.5j)
     np.savetxt(tmp_path / "echoes.txt", np.column_stack([times, echoes.real, echoes.imag]))
-    np.testing.assert_allclose(nmr_t2.build(tmp_path / "echoes.txt").data, np.exp(-times / 10))
+    np.testing.assert_allclose(nmr_t2.build(tmp_path / "echoes.txt").data, signal)

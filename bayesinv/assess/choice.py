@@ -11,11 +11,11 @@ from bayesinv.adapters.arviz import leave_one_out, to_groups
 from bayesinv.arrays import Array, Seed, as_probability, central_interval, one_of
 from bayesinv.errors import InputError, warn
 from bayesinv.exact.posterior import Posterior
+from bayesinv.factor.choose import has_closed_form
 from bayesinv.noise.base import Noise
 from bayesinv.operators.convert import as_operator
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.choose import has_closed_form
 from bayesinv.sampling.sample import sample
 from bayesinv.seeds import as_seed
 

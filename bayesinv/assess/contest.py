@@ -14,7 +14,7 @@ from bayesinv.adapters.arviz import to_groups
 from bayesinv.arrays import Array, as_array, one_of
 from bayesinv.errors import BayesinvError, InputError, collect_warnings
 from bayesinv.estimate import Estimate
-from bayesinv.factor.choose import is_affordable
+from bayesinv.factor.choose import has_closed_form, is_affordable
 from bayesinv.grid import on_grid
 from bayesinv.immutable import FrozenMap
 from bayesinv.linalg.convex import DENSE_SIZE
@@ -29,7 +29,6 @@ from bayesinv.priors.sparse import SparsePrior, TotalVariation
 from bayesinv.problem import Problem
 from bayesinv.regularize.rules import RULES, GuardedGCV
 from bayesinv.regularize.system import System
-from bayesinv.sampling.choose import has_closed_form
 from bayesinv.sampling.fitted import some_draws
 from bayesinv.sampling.sample import sample
 from bayesinv.solve import map_estimate, posterior

@@ -12,7 +12,7 @@ from bayesinv.bridge.guide import Guide, at_mode
 from bayesinv.bridge.lengths import SmoothRoot
 from bayesinv.bridge.variables import flat, unknown, unused
 from bayesinv.errors import InputError
-from bayesinv.factor.choose import is_affordable
+from bayesinv.factor.choose import has_closed_form
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.lognormal import LogNormal
@@ -42,19 +42,10 @@ class Field:
     root: SmoothRoot | None = None
 
 
-def _is_closed(problem: Problem) -> bool:
-    prior = problem.prior
-    return (
-        problem.is_linear_gaussian
-        and isinstance(prior, GaussianPrior)
-        and is_affordable(problem.operator(), problem.weighting(), prior)
-    )
-
-
 def hints_for(problem: Problem, start: Any, taken: tuple[str, ...]) -> tuple[Guide, Hints]:
     """What the data say of a problem's posterior."""
     prior, fitted = problem.prior, None
-    if problem.grid.size > large.CELLS and not _is_closed(problem):
+    if problem.grid.size > large.CELLS and not has_closed_form(problem):
         guide = surrogate.first_guess(problem, start)
     elif prior.is_structured:
         guide, fitted = surrogate.fit(problem, start)

@@ -21,6 +21,7 @@ from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convolution import Convolution
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.matern import Matern
+from bayesinv.problem import Problem
 
 Factorizer: TypeAlias = Callable[[float | None], Spectrum]
 """Gives the spectrum at a value of `prior_length` (None if that is not unknown), sharing work between values."""
@@ -34,6 +35,16 @@ _SMALL = 400  # up to this many unknowns, looking for a low rank costs more than
 def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> bool:
     """Whether some path gives the spectrum at a reasonable cost. If not, iterations take over."""
     return operator.shape[1] <= DENSE_LIMIT or _fast(operator, whitener, prior) is not None
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Whether the problem is linear-Gaussian, with a factorization that can be afforded."""
+    prior = problem.prior
+    return (
+        problem.is_linear_gaussian
+        and isinstance(prior, GaussianPrior)
+        and is_affordable(problem.operator(), problem.weighting(), prior)
+    )
 
 
 def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer:

@@ -7,10 +7,10 @@ import numpy as np
 from bayesinv.assess import learning
 from bayesinv.errors import InputError
 from bayesinv.exact.posterior import Posterior
+from bayesinv.factor.choose import has_closed_form
 from bayesinv.plot import style
 from bayesinv.plot.images import panels
 from bayesinv.problem import as_problem
-from bayesinv.sampling.choose import has_closed_form
 
 
 def resolution(posterior: Any, cells: Any = None, *, ax: Any = None) -> Any:

@@ -9,8 +9,7 @@ from types import ModuleType
 
 from bayesinv.arrays import one_of
 from bayesinv.errors import InputError
-from bayesinv.factor.choose import is_affordable
-from bayesinv.priors.base import GaussianPrior
+from bayesinv.factor.choose import has_closed_form
 from bayesinv.problem import Problem
 
 METHODS = ("exact", "perturbed", "structured", "nuts", "pcn", "mh", "smc", "laplace")
@@ -21,16 +20,6 @@ _FIELD = 20  # from this many unknowns, pCN beats a random walk
 def engine(method: str) -> ModuleType:
     """The module of a method. They are loaded on demand, since some import PyMC or Numba."""
     return importlib.import_module(f"bayesinv.sampling.{method}")
-
-
-def has_closed_form(problem: Problem) -> bool:
-    """Whether the problem is linear-Gaussian, with a factorization that can be afforded."""
-    prior = problem.prior
-    return (
-        problem.is_linear_gaussian
-        and isinstance(prior, GaussianPrior)
-        and is_affordable(problem.operator(), problem.weighting(), prior)
-    )
 
 
 def choose(problem: Problem, method: str = "auto") -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eigvalsh_tridiagonal
 
 from bayesinv.arrays import EPS, Array
 
@@ -145,13 +145,29 @@ def probe(product: Product, preconditioner: Preconditioner, signs: Array, most: 
     logs, least = np.empty(len(signs)), np.inf
     for j, steps in enumerate(run.steps):
         alpha, beta = run.alphas[:steps, j], run.betas[: steps - 1, j]
-        values, vectors = eigh_tridiagonal(1 / alpha + np.r_[0, beta / alpha[:-1]], np.sqrt(beta) / alpha[:-1])
-        if values[0] <= 16 * EPS * values[-1]:
-            raise SingularError
-        logs[j], least = signs.shape[1] * vectors[0] ** 2 @ np.log(values), min(least, values[0])
+        log, lowest = _quadrature(1 / alpha + np.r_[0, beta / alpha[:-1]], np.sqrt(beta) / alpha[:-1])
+        logs[j], least = signs.shape[1] * log, min(least, lowest)
     steps, left = float(run.steps.max()), float(run.sizes.max())
     if left > 1:  # at the rate of the run's second half, but for a run that has hardly begun to converge
         gained = -np.log(run.betas[most // 2 :, np.argmax(run.sizes)]).sum()
         steps += most / 2 * np.log(left) / max(gained, 0.1)
     # Converged Ritz values approach the least eigenvalue from above; a half leaves room for the gap.
     return Probes(preconditioner.log_det + logs, least / 2, steps, left <= 1)
+
+
+def _quadrature(diagonal: Array, beside: Array) -> tuple[float, float]:
+    """The first entry of the logarithm of a tridiagonal matrix, and its least eigenvalue.
+
+    The eigenvectors of a long run would take gigabytes. But `ln x = ∫ 1/(1 + t) - 1/(x + t) dt` over `t > 0`, the first
+    entry of an inverse is a continued fraction, and the trapezoid rule in `ln t` is exact to rounding.
+    """
+    least, most = (
+        eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))[0] for i in (0, len(diagonal) - 1)
+    )
+    if least <= 16 * EPS * most:
+        raise SingularError
+    t = np.exp(np.arange(np.log(least / most) - 32, 32, 0.5))
+    pivots = diagonal[-1] / most + t
+    for entry, link in zip(diagonal[-2::-1] / most, beside[::-1] / most, strict=True):
+        pivots = entry + t - link**2 / pivots
+    return float(np.log(most) + 0.5 * t @ (1 / (1 + t) - 1 / pivots)), float(least)

@@ -189,3 +189,10 @@ def test_the_compiled_sparse_product_is_scipys(count):
     for each in (matrix, matrix.T):
         rows = rng.standard_normal((each.shape[1], count)).T
         np.testing.assert_allclose(sparse_times(each, rows), rows @ each.toarray().T, atol=1e-13)
+
+
+def test_the_quadrature_of_a_long_run_needs_no_eigenvectors():
+    """For the second difference `T` on a half line, `(ln T)₁₁ = ½`. Its eigenvectors would take 3 GB here."""
+    log, least = conjugate._quadrature(np.full(20_000, 2e9), np.full(19_999, 1e9))
+    assert log == pytest.approx(np.log(1e9) + 0.5, abs=1e-9)
+    assert least == pytest.approx(1e9 * (np.pi / 20_001) ** 2, rel=1e-6)

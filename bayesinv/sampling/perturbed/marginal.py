@@ -62,7 +62,7 @@ class Marginal(Mixture):
     def __init__(self, problem: Problem, aims: Aims, executor: Executor, progress: bool | None) -> None:
         self.aims, self._executor = aims, executor
         self.fit: Fit | None = None
-        self.error = 0.0
+        self.error = self._evidence_error = 0.0
         self._components: dict[Point, Component] = {}
         self._solvers: dict[Point, Solver] = {}
         with limit_threads(1):  # rounding, and so the step at which a solve ends, changes with the number of threads
@@ -75,11 +75,8 @@ class Marginal(Mixture):
             self.evaluator = Evaluator.at(self.space, np.zeros(0), None, self.aims.seed, self.aims.draws)
             return super()._integrate(progress)
         found = Search(self.space, self.aims, self._executor, progress).run()
-        self.evaluator, self.fit, self.error = (
-            found.evaluator,
-            found.fit,
-            math.hypot(found.fit_error, found.probe_error),
-        )
+        self.evaluator, self.fit, self._evidence_error = found.evaluator, found.fit, found.evidence_error
+        self.error = math.hypot(found.fit_error, found.probe_error)
         if found.fit_error > max(0.1, self.aims.scale_tolerance):
             warn(
                 f"The posterior of {', '.join(self.problem.unknowns)} is too wide or rough to interpolate well: a mean "
@@ -110,11 +107,11 @@ class Marginal(Mixture):
 
     @cached_property
     def log_evidence(self) -> tuple[float, float]:
-        """`ln p(data)`, and its Monte Carlo standard error."""
-        space, fit, total = self.space, self.fit, self.cubature.log_integral
+        """`ln p(data)`, and its error: from the probes (one sigma) and from the polynomial."""
+        space, fit, total, error = self.space, self.fit, self.cubature.log_integral, self._evidence_error
         if fit is None:
             fit = self.evaluator.fit(Box(np.zeros(0), np.zeros((0, 0))), 0, 64, None, None)
             total = self.scale_posterior(_Interpolated(space, fit, ()), {}).log_evidence
-        estimates = fit.at_center()
+            error = float(fit.at_center().std(ddof=1) / math.sqrt(fit.bases.shape[1]))
         total += space.systems.precision.log_det / 2 if space.systems.precision else 0.0
-        return total, float(estimates.std(ddof=1) / math.sqrt(len(estimates)))
+        return total, error

@@ -91,9 +91,19 @@ class _Survey:
         return float(np.sqrt(np.mean(self.weights @ (logs - self.weights @ logs) ** 2)))
 
     @cached_property
-    def fit_error(self) -> float:
+    def roughness(self) -> Array:
+        """How much the log posterior changes under a polynomial of lower degree."""
         (base, misfit), (rough_base, rough_misfit) = self.fit(self.points), self.fit.lowered()(self.points)
-        return self.spread(base - rough_base - (misfit - rough_misfit) * np.exp(-2 * self._profile[1]) / 2)
+        return np.asarray(base - rough_base - (misfit - rough_misfit) * np.exp(-2 * self._profile[1]) / 2)
+
+    @property
+    def fit_error(self) -> float:
+        return self.spread(self.roughness)
+
+    @property
+    def evidence_error(self) -> float:
+        each = self.weights @ boxes.basis(self.fit.box.local(self.points), self.fit.degree) @ self.fit.bases
+        return math.hypot(each.std(ddof=1) / math.sqrt(len(each)), self.weights @ self.roughness)
 
     def probe_spread(self, beyond: int = 0) -> float:
         """The error that one probe leaves, less the part that a polynomial of degree `beyond` describes."""
@@ -106,12 +116,16 @@ class _Survey:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The errors bound the shift of any posterior mean, in stds: by the polynomial, and (one sigma) by the probes."""
+    """The errors bound the shift of any posterior mean, in stds: by the polynomial, and (one sigma) by the probes.
+
+    `evidence_error` is that of the log evidence, by both.
+    """
 
     evaluator: Evaluator
     fit: Fit
     fit_error: float
     probe_error: float
+    evidence_error: float
 
 
 class Search:
@@ -143,7 +157,7 @@ class Search:
         survey, error = self._add_probes(prober, survey)
         if survey.weights[np.abs(survey.t).max(axis=1) > 0.97].sum() > 1e-3:  # the probes moved it out of its box
             raise _lost()
-        return Found(evaluator, survey.fit, survey.fit_error, error)
+        return Found(evaluator, survey.fit, survey.fit_error, error, survey.evidence_error)
 
     def _climb(self, theta: Array) -> tuple[Evaluator, _Survey]:
         unit, radius, last, sigma = np.eye(len(theta)), 1.0, np.zeros(len(theta)), None

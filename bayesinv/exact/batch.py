@@ -174,6 +174,8 @@ def _read(problem: Problem, data: Any) -> Array:
     readings = problem.readings
     if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
         data = np.ma.stack(data)
+    if isinstance(data, np.ndarray):  # it may be mapped from a file
+        memory.require(9 * data.size, f"A copy of data of shape {data.shape}", "Pass the data sets in parts.")
     mask = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else None
     values = as_array(data if mask is None else data.filled(0), "data", allow_complex=readings.is_complex)
     whole = values.ndim > 1 and readings.fits(values.shape[1:])

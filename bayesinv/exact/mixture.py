@@ -239,9 +239,9 @@ class Mixture:
 
     def warn_if_rounded(self) -> None:
         """Warn where rounding passes for a measurement."""
-        if self.heaviest.rounding > 0.1:
+        if max(self.heaviest.rounding, self.heaviest.truncation) > 0.1:
             warn(
-                "Rounding spoils this posterior: the noise is less than 1e-14 of the largest signal that the prior "
+                "Rounding spoils this posterior: the noise is less than 1e-13 of the largest signal that the prior "
                 "allows, so directions that the data do not measure may seem measured. For data with no noise, state "
                 "a small noise level. For a prior that is meant to be flat, use a smaller std, or a Penalty."
             )

@@ -134,3 +134,8 @@ def test_a_data_set_whose_noise_is_fitted_is_named():
     data[1] = data[0] + blur(0.15) @ (1e6 * np.linalg.svd(blur(0.15))[2][14])
     with pytest.warns(bi.errors.BayesinvWarning, match="In data set 1, .* fit noise"):
         bi.batch(problem, data)
+
+
+def test_data_too_large_to_copy_are_refused():
+    with pytest.raises(bi.errors.TooLargeError, match="in parts"):
+        bi.batch(bi.Problem(blur(), np.ones(40)), np.broadcast_to(1.0, (10**12, 40)))

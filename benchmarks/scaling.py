@@ -1,6 +1,6 @@
-"""Time and memory of each path to the closed form, at about n and 10n unknowns, and of `batch`.
+"""Time and memory of each path, at about n and 10n unknowns, and of `batch`.
 
-`python -m benchmarks.scaling` takes about a minute. Each time runs from the arrays to the result, and is the best of
+`python -m benchmarks.scaling` takes about two minutes. Each time runs from the arrays to the result, and is the best of
 up to three. Memory is the peak of what NumPy allocates for the mean and std, in a run of its own.
 """
 
@@ -100,6 +100,18 @@ def paths() -> None:
             print(f"| {name} | {path} | {n:,} | {moments:.2g} | {peak / 1e6:.0f} | {draws:.2g} |", flush=True)
 
 
+def matrix_free() -> None:
+    """Its std comes from the draws, so one run gives both."""
+    for side in (23, 73):
+        example = bi.gallery.tomography(side, rng=0)
+        tracemalloc.start()
+        start = time.perf_counter()
+        bi.sample(example, DRAWS // 4, method="perturbed", rng=0, executor=1, progress=False)
+        took, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"| tomography, one core | matrix-free | {side**2:,} | | {peak / 1e6:.0f} | {took:.3g} |", flush=True)
+
+
 def batches(n: int = 128) -> None:
     A = _blur(n, n)
     models = {
@@ -121,4 +133,5 @@ def batches(n: int = 128) -> None:
 if __name__ == "__main__":
     _draws(integration(10))  # loads the libraries
     paths()
+    matrix_free()
     batches()

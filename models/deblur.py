@@ -9,6 +9,8 @@ Reference: `clock_motion.png` of scikit-image, by S. van der Walt (public domain
 peaks at 37.0 pixels and 2.0°, where the clock comes out round. With tilt=0 it peaks at half that length, which leaves a
 double image. Ghosts remain beside the clock, since no real streak is quite straight and even: the posterior std holds
 only for this model, and does not cover them. `check` says so.
+With no file, a test image is blurred over 14.5 pixels at 3°. Its sharp edges are unlike a draw from the prior, so
+`check` finds correlated residuals there too, and the tilt is off by about 3 stds.
 """
 
 import numpy as np

@@ -101,14 +101,15 @@ def paths() -> None:
 
 
 def matrix_free() -> None:
-    """Its std comes from the draws, so one run gives both."""
+    """Its std comes from the draws, so only they are timed."""
     for side in (23, 73):
         example = bi.gallery.tomography(side, rng=0)
+        run = partial(bi.sample, example, DRAWS // 4, method="perturbed", rng=0, executor=1, progress=False)
         tracemalloc.start()
-        start = time.perf_counter()
-        bi.sample(example, DRAWS // 4, method="perturbed", rng=0, executor=1, progress=False)
-        took, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        run()
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        took = seconds(run)
         print(f"| tomography, one core | matrix-free | {side**2:,} | | {peak / 1e6:.0f} | {took:.3g} |", flush=True)
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import sys
 import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -24,6 +23,7 @@ from bayesinv.problem import Problem
 from bayesinv.scales import Hyperprior
 
 FORMAT = 1
+"""Raise it, and migrate older files, with any change to a kernel's state or to the words of a fingerprint."""
 
 _KIND = "bayesinv checkpoint"
 _INTERVAL = 2.0  # seconds between writes, at the least
@@ -35,8 +35,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, problem: Problem, run: Mapping[str, Any]) -> None:
         self.path = check_target(path, overwrite=True)
-        # Another version may have other kernels, and describe the same problem in other words.
-        self.run = {name: _text(value) for name, value in {"bayesinv": _version(), **run}.items()}
+        self.run = {name: _text(value) for name, value in run.items()}
         self.problem = _fingerprint(problem)
         self._next = time.monotonic()
 
@@ -97,10 +96,6 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, Array]]]:
         raise
     except (zipfile.BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{path} is cut off, damaged, or not a checkpoint ({error}). {_ANEW}") from None
-
-
-def _version() -> str:
-    return str(sys.modules["bayesinv"].__version__)
 
 
 def _text(value: Any) -> str:

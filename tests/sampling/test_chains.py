@@ -1,8 +1,10 @@
 """The driver of the Markov kernels: its draws depend on the seed alone, whatever happens to the run."""
 
 import json
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -114,11 +116,24 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, mes
     assert path.read_bytes() == before
 
 
-def test_the_checkpoint_of_another_version_is_refused(tmp_path, monkeypatch):
-    run(checkpoint=tmp_path / "run")
-    monkeypatch.setattr(bi, "__version__", "99")
-    with pytest.raises(InputError, match=r"was made with bayesinv=.*has bayesinv='99'"):
-        run(checkpoint=tmp_path / "run")
+def stored_run(method, draws, path):
+    prior = bi.priors.Matern(length=0.5)
+    problem = bi.Problem(
+        [[1, 2], [0, 1], [3, 1]], [1, 2, 4], prior=bi.priors.Positive(prior) if method == "structured" else prior
+    )
+    options = {"particles": 50} if method == "smc" else {"tune": 20}
+    return bi.sample(problem, draws, chains=1, method=method, rng=0, executor=1, checkpoint=path, **options)
+
+
+@pytest.mark.filterwarnings("ignore::bayesinv.errors.BayesinvWarning")
+@pytest.mark.parametrize("method", ["mh", "pcn", "smc", "structured"])
+def test_a_checkpoint_of_format_1_continues(method, tmp_path):
+    folder = Path(__file__).with_name("format1")
+    path = shutil.copy(folder / f"{method}.npz", tmp_path)
+    draws = 10 if method == "smc" else 20  # tempering spreads its draws over the particles, so more are other ones
+    x = stored_run(method, draws, path).posterior["x"].values
+    assert x.shape == (1, draws, 2)
+    np.testing.assert_allclose(x[0, :10], np.loadtxt(folder / f"{method}.txt"), rtol=1e-9)
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):

@@ -70,12 +70,13 @@ def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Any:
     if not sparse.issparse(value):
         matrix = as_array(value, name, allow_complex=allow_complex)
     else:
-        entries = sparse.coo_array(value)
-        if (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
-            index = tuple(int(axis[bad[0]]) for axis in entries.coords)
-            raise InputError(f"{name} is not finite: it has {entries.data[bad[0]]} at index {index}. Correct it.")
-        dtype = as_array(entries.data[:1], name, allow_complex=allow_complex).dtype
+        dtype = as_array(np.zeros(0, value.dtype), name, allow_complex=allow_complex).dtype
         matrix = sparse.csr_array(value, dtype=dtype, copy=True)
+        if not np.isfinite(matrix.data).all():
+            entries = matrix.tocoo()
+            first = np.argmin(np.isfinite(entries.data))
+            index = tuple(int(axis[first]) for axis in entries.coords)
+            raise InputError(f"{name} is not finite: it has {entries.data[first]} at index {index}. Correct it.")
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"{name} has shape {matrix.shape}, and must be a matrix with at least one row and column.")
     return matrix

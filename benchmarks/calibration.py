@@ -1,6 +1,6 @@
 """Simulation-based calibration of every engine, and the false alarms of `check`.
 
-python -m benchmarks.calibration [--runs 300] [words of the rows to run]
+python -m benchmarks.calibration [--runs 300] [--seed 0] [words of the rows to run]
 """
 
 import argparse
@@ -86,6 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     print(
@@ -96,7 +97,7 @@ def main() -> None:
     for method, name, problem in cases():
         if not arguments.words or any(word in f"{method} {name}" for word in arguments.words):
             start = time.perf_counter()
-            found = bi.calibrate(problem, arguments.runs, method=method, rng=0, executor=arguments.cores)
+            found = bi.calibrate(problem, arguments.runs, method=method, rng=arguments.seed, executor=arguments.cores)
             table = found.table
             print(
                 f"| {method} | {name} | {found.coverage(0.5):.1%} | {found.coverage(0.95):.1%} "

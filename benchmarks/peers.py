@@ -106,15 +106,15 @@ def pymc(job):
 
 
 def pytikhonov(job):
-    """Tikhonov's solution by GCV: the least time of three runs."""
+    """Tikhonov's solution by GCV: the median time of seven runs."""
     import pytikhonov
 
     times = []
-    for _ in range(3):
+    for _ in range(7):
         began = time.perf_counter()
         found = pytikhonov.gcvmin(pytikhonov.TikhonovFamily(job["matrix"], job["penalty"], job["data"]))
         times.append(time.perf_counter() - began)
-    return {"x": np.asarray(found["x_lambdah"]), "seconds": min(times)}
+    return {"x": np.asarray(found["x_lambdah"]), "seconds": float(np.median(times))}
 
 
 if __name__ == "__main__":

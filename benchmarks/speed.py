@@ -204,7 +204,7 @@ def gravity(peers: Peers) -> Iterator[list]:
 
 def tikhonov(peers: Peers) -> Iterator[list]:
     case, L = cases.blur(1024), np.diff(np.eye(1024), 2, axis=0)
-    ours, took = timed(lambda: bi.regularize.tikhonov(bi.Problem(case.matrix, case.data), "gcv", L=L), 3)
+    ours, took = timed(lambda: bi.regularize.tikhonov(bi.Problem(case.matrix, case.data), "gcv", L=L), 7)
     (peer,) = peers.run("pytikhonov", [{"matrix": case.matrix, "penalty": L, "data": case.data}], one_thread=False)
     apart = np.linalg.norm(ours.x - peer["x"]) / np.linalg.norm(ours.x)
     verdict = f"{peer['seconds'] / took:.1f}× faster; the solutions differ by {apart:.0e}"
@@ -213,8 +213,12 @@ def tikhonov(peers: Peers) -> Iterator[list]:
 
 def iterations(peers: Peers) -> Iterator[list]:
     case = cases.tomography()
-    took = timed(lambda: bi.regularize.lsqr(bi.Problem(case.matrix, case.data), 50), 7)[1]
-    theirs = timed(partial(lsqr, case.matrix, case.data, atol=0, btol=0, conlim=0, iter_lim=50), 7)[1]
+    both = (
+        lambda: bi.regularize.lsqr(bi.Problem(case.matrix, case.data), 50),
+        partial(lsqr, case.matrix, case.data, atol=0, btol=0, conlim=0, iter_lim=50),
+    )
+    # In turns, since a machine's speed drifts by more than the target allows.
+    took, theirs = np.median([[timed(solve)[1] for solve in both] for _ in range(15)], axis=0)
     yield ["50 steps, Tomography", took, "SciPy's lsqr", theirs, f"{took / theirs:.2f}× the time", "≤ 1.1×"]
 
 

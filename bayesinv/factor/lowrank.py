@@ -12,10 +12,12 @@ from bayesinv.linalg.roots import Root, orthonormal, times
 from bayesinv.linalg.sketch import find_range
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
-from bayesinv.parallel.cores import limit_threads
+from bayesinv.parallel.cores import count_cores, limit_threads
 
 TOLERANCE = 1e-13
 """The most that a truncation may leave out of the operator, relative to its Frobenius norm."""
+
+_THIN = 256  # threads slow the QR of fewer rows, since NumPy's and SciPy's BLAS each keep their own spinning
 
 _sketches: "WeakKeyDictionary[Operator, tuple[Whitener, Projected | None]]" = WeakKeyDictionary()
 
@@ -75,7 +77,9 @@ class LowRankSpectrum(DenseSpectrum):
 
     def __init__(self, reduced: Reduced, field: Field, tolerance: float) -> None:
         self._field, self.tolerance = field, tolerance
-        self._directions = orthonormal(field.loads(reduced.matrix))
+        loads = field.loads(reduced.matrix)
+        with limit_threads(1 if len(loads) < _THIN else count_cores()):
+            self._directions = orthonormal(loads)
         basis = field.color(self._directions)
         self._outside_variance = np.maximum(field.variance - np.einsum("ij,ij->j", basis, basis), 0)
         super().__init__(reduced, Root(basis.T, field.null, field.accuracy))

@@ -3,6 +3,7 @@
 import signal
 import tempfile
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
@@ -39,6 +40,8 @@ def local_pool(job: bytes, workers: int, cores: int) -> Iterator[Pool]:
     limits = {f"{name}_NUM_THREADS": str(share) for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
     # A terminal sends Ctrl-C to the workers too, and one that is reading its queue can crash. They are ended below.
     deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+    # Loky blames memory when an idle worker retires just as a task arrives. It starts another, and nothing is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning, "loky")
     executor = loky.get_reusable_executor(workers, timeout=_IDLE, env=limits, **deaf)
     with tempfile.TemporaryDirectory(prefix="bayesinv-") as folder:
         source = Path(folder, "job")

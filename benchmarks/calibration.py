@@ -41,6 +41,8 @@ def cases() -> Iterator[tuple[str, str, bi.Problem]]:
 
     yield "exact", "every default (dense)", bi.Problem(shaw.forward, shaw.data)
     yield "exact", "low rank, 600 cells", model(blur(600, readings=500), field)
+    lengths = priors.Matern(std=SCALE, length=stats.lognorm(0.5, scale=0.3))
+    yield "exact", "shortcuts for an unknown length, 420 cells", model(np.tri(420) / 420, lengths, Noise(std=1e-3))
     yield "exact", "FFT", model(operators.Convolution(psf, image, "periodic"), field)
     yield "exact", "DCT", model(operators.Convolution(psf, image, "reflect"), field)
     separable = priors.Matern(std=SCALE, length=0.3, separable=True)

@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,19 @@ class _Command:
             warn("The comparison and the check were interrupted, and are left out. The draws are kept.")
             return gather(problem, idata, comparing=False, checking=False)
 
+    def _publish(self, write: Callable[[Path], None], place: Path) -> None:
+        """One Ctrl-C while the files are written must not lose the draws."""
+        for is_last in (False, True):
+            try:
+                with folder.publishing(place, overwrite=self.args.overwrite) as scratch:
+                    write(scratch)
+                return
+            except KeyboardInterrupt:
+                if is_last:
+                    raise
+                self.interrupted = True
+                terminal.say("Stopping once the files are written. Another Ctrl-C discards the draws.", sys.stderr)
+
     def _invert(self, data: str | None, place: Path) -> dict[str, Any]:
         """Sample one problem, write its files and print its results. Returns its row of the index."""
         title = f"{self.source.name}: {Path(data).name if data else 'simulated data'}"
@@ -137,7 +151,8 @@ class _Command:
             idata.posterior.attrs["inputs"] = json.dumps(inputs)
             contents = self._gather(problem, idata)
             summary = tables.summary_table(contents)
-            with folder.publishing(place, overwrite=self.args.overwrite) as scratch:
+
+            def write(scratch: Path) -> None:
                 save(idata, scratch / "posterior.nc")
                 tables.write_csv(tables.estimate_table(contents), scratch / "estimate.csv")
                 tables.write_csv(summary, scratch / "summary.csv")
@@ -147,6 +162,8 @@ class _Command:
                 (scratch / "report.html").write_bytes(
                     page.render(contents, title, inputs, self.early_warnings + warnings)
                 )
+
+            self._publish(write, place)
         terminal.results(contents, summary)
         terminal.say(f"\nThe results are in {place}. Start with {place / 'report.html'}")
         row = {"status": "interrupted" if self.interrupted else "done", "folder": place.name}

@@ -268,6 +268,19 @@ def test_ctrl_c_during_the_comparison_keeps_the_draws(no_pictures, monkeypatch):
     assert "could not be checked" in Path("results/report.html").read_text("utf-8")
 
 
+def test_one_ctrl_c_while_writing_keeps_the_draws(no_pictures, monkeypatch):
+    render = page.render
+
+    def interrupt_once(*_):
+        monkeypatch.setattr(page, "render", render)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(page, "render", interrupt_once)
+    assert main(["run", "model.py", "--no-compare"]) == 130
+    assert bi.load("results/posterior.nc").posterior.sizes["draw"] == 50
+    assert Path("results/report.html").exists()
+
+
 def test_a_warning_is_printed_and_kept_in_the_page(no_pictures, capsys):
     Path("odd.txt").write_text("about 0.5\n1.1\n1.9\n1.4\n0.6\n".replace("\n", ",1.5\n"))
     with warnings.catch_warnings(action="error", category=bi.errors.BayesinvWarning):

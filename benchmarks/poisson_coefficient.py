@@ -12,7 +12,7 @@ from pathlib import Path
 import arviz
 import numpy as np
 import xarray
-from scipy import stats
+from scipy.special import softmax
 
 import bayesinv as bi
 import bayesinv.bridge  # imports are not timed
@@ -24,14 +24,20 @@ STEP = 0.0725  # in ln a; about a third of the proposals are accepted
 THIN = 100
 MISPRINTED = [1, 8]  # these two published means should be equal by symmetry, and are not
 LONG_TAILED = 1e-3  # the published relative error above which a coefficient counts as long-tailed
+CENTER, WIDTH = 4, 2  # of the prior of ln a; the tail is what lies above its centre
+
+
+def log_posterior(problem: bi.Problem, readings: np.ndarray, log_a: np.ndarray) -> np.ndarray:
+    """Up to a constant, given the readings that `log_a` predicts. Vectors lie along the last axis."""
+    misfit, white = (readings - problem.data) / problem.known["noise_std"], (log_a - CENTER) / WIDTH
+    return -0.5 * (np.vecdot(misfit, misfit) + np.vecdot(white, white))
 
 
 def plain_metropolis(problem: bi.Problem, start: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     """A random walk in ln a with one step for all cells: the thinned draws of ln a, and the rate of acceptance."""
 
     def log_density(log_a: np.ndarray) -> float:
-        misfit = (poisson_coefficient.readings(np.exp(log_a)) - problem.data) / problem.known["noise_std"]
-        return -0.5 * (misfit @ misfit + ((log_a - 4) ** 2).sum() / 4)
+        return log_posterior(problem, poisson_coefficient.readings(np.exp(log_a)), log_a)
 
     rng, here, height, draws, accepted = np.random.default_rng(0), start, log_density(start), [], 0
     for step in range(steps):
@@ -45,8 +51,8 @@ def plain_metropolis(problem: bi.Problem, start: np.ndarray, steps: int) -> tupl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="in each of four chains")
-    parser.add_argument("--steps", type=int, default=350_000, help="of the plain chain")
+    parser.add_argument("--draws", type=int, default=4000, help="in each of four chains")
+    parser.add_argument("--steps", type=int, default=1_400_000, help="of the plain chain")
     arguments = parser.parse_args()
     folder = Path(os.environ["BAYESINV_DATA"], "aristoff_bangerth")
     _, published, two_sigma = np.loadtxt(folder / "posterior_mean.transcribed.txt").T
@@ -78,23 +84,37 @@ def main() -> None:
         )
     print("| ratio | | | | | {:.0f} | {:.0f} | |".format(*rates[0] / rates[1]))
 
-    compare_means(a, published, two_sigma)
+    with limit_cores(1):
+        compare_means(a, average_tails(problem, a), published, two_sigma)
 
 
-def compare_means(a: np.ndarray, published: np.ndarray, two_sigma: np.ndarray) -> None:
-    """The plain means; and those in which a draw above the prior's median counts as the prior's mean up there.
+def average_tails(problem: bi.Problem, a: np.ndarray) -> np.ndarray:
+    """Each coefficient in the tail, replaced by its mean over the tail given the other coefficients.
 
-    The readings hardly depend on so large a coefficient, so the second keeps the sampler's visits to the tail and drops
-    the luck of how far each went. Its error includes one visit, since a run may well have met none.
+    That keeps the expected value and the sampler's visits to the tail, and drops the luck of how far each went. The
+    readings are nearly linear in 1 / a there, so a parabola through three solves serves the whole quadrature.
     """
-    above = np.exp(4 + 2**2 / 2) * stats.norm.cdf(2) / 0.5
+    logs, knots = CENTER + np.arange(0.025, 16, 0.05), np.array([0.067, 0.5, 0.933])
+    spread = np.vander(np.exp(CENTER - logs), 3) @ np.linalg.inv(np.vander(knots, 3))
+    averaged = a.copy()
+    for chain, draw, cell in np.argwhere(a > np.exp(CENTER)):
+        trials = np.tile(a[chain, draw], (3, 1))
+        trials[:, cell] = np.exp(CENTER) / knots
+        readings = spread @ np.array([poisson_coefficient.readings(trial) for trial in trials])
+        averaged[chain, draw, cell] = softmax(log_posterior(problem, readings, logs[:, None])) @ np.exp(logs)
+    return averaged
+
+
+def compare_means(a: np.ndarray, averaged: np.ndarray, published: np.ndarray, two_sigma: np.ndarray) -> None:
+    """The error of an averaged mean includes one visit to the tail, since a run may well have met none."""
+    above = averaged[a > np.exp(CENTER)].mean()
     compared, long = ~np.isin(np.arange(a.shape[-1]), MISPRINTED), two_sigma / published > LONG_TAILED
     print("\n| Coefficients | Count | Within 3 standard errors | Too low | Rms of z | Median relative difference |")
     print("|---|---|---|---|---|---|")
     for name, chosen, draws, visit in [
         ("short-tailed", compared & ~long, a, 0.0),
         ("long-tailed", compared & long, a, 0.0),
-        ("long-tailed, tails averaged", compared & long, np.where(a > np.exp(4), above, a), above / a[..., 0].size),
+        ("long-tailed, tails averaged", compared & long, averaged, above / a[..., 0].size),
     ]:
         mean = draws.mean(axis=(0, 1))
         error = arviz.mcse(xarray.Dataset({"a": (("chain", "draw", "cell"), draws)}))["a"].values
@@ -103,12 +123,6 @@ def compare_means(a: np.ndarray, published: np.ndarray, two_sigma: np.ndarray) -
             f"| {name} | {len(z)} | {(np.abs(z) < 3).sum()} | {(z < 0).sum()} | {np.sqrt(np.mean(z**2)):.1f} | "
             f"{np.median(np.abs(mean / published - 1)[chosen]):.1%} |"
         )
-    visits = (a > np.exp(4)).sum(axis=(0, 1))
-    implied = (published - np.where(a > np.exp(4), 0, a).mean(axis=(0, 1))) / above * a[..., 0].size
-    print("\n| Published mean | Coefficients | Draws in the tail | As the published means imply |\n|---|---|---|---|")
-    for low, high in [(0, 2), (2, 40), (40, 400)]:
-        chosen = compared & long & (low < published) & (published <= high)
-        print(f"| {low} to {high} | {chosen.sum()} | {visits[chosen].sum():,} | {implied[chosen].sum():,.0f} |")
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
 """Bayesian inversion: posteriors for indirect, noisy measurements, beside the classical regularizers."""
 
-from bayesinv import assess, bridge, errors, gallery, noise, operators, plot, priors, regularize, subspace
+from bayesinv import assess, bridge, engines, errors, gallery, noise, operators, plot, priors, regularize, subspace
+from bayesinv._estimate import Estimate
+from bayesinv._io.files import load, read_table, save
+from bayesinv._io.report import write_report
+from bayesinv._joint import joint
 from bayesinv.assess import calibrate, check, compare
 from bayesinv.bridge import to_pymc
-from bayesinv.estimate import Estimate
-from bayesinv.exact.batch import batch
-from bayesinv.files import load, read_table, save
-from bayesinv.grid import Grid
-from bayesinv.joining import joint
+from bayesinv.domains.grid import Grid
+from bayesinv.engines.gaussian.exact.batch import batch
+from bayesinv.engines.sample import sample
+from bayesinv.engines.solve import map_estimate, posterior
 from bayesinv.problem import Problem
-from bayesinv.report import write_report
-from bayesinv.sampling.sample import sample
-from bayesinv.solve import map_estimate, posterior
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "calibrate",
     "check",
     "compare",
+    "engines",
     "errors",
     "gallery",
     "joint",

@@ -7,24 +7,23 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesinv import defaults
-from bayesinv import readings as reading
-from bayesinv.arrays import Array, as_array, frozen, one_of, rms
+from bayesinv import _defaults as defaults
+from bayesinv._core import readings as reading
+from bayesinv._core.arrays import Array, as_array, frozen, one_of, rms
+from bayesinv._core.immutable import FrozenMap, Immutable
+from bayesinv._core.scales import Hyperprior, Scale, Values, squarable
+from bayesinv.domains.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid, on_grid, unit_grid
-from bayesinv.immutable import FrozenMap, Immutable
 from bayesinv.noise.base import Noise
-from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.noise.whitener import Deflated, Whitener
 from bayesinv.operators.base import NonlinearOperator, Operator
 from bayesinv.operators.combine import measured
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.parametric import Parametric
-from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.base import Prior
 from bayesinv.priors.matern import Matern
 from bayesinv.priors.parameters import Parameters
-from bayesinv.scales import Hyperprior, Scale, Values, squarable
 
 Forward: TypeAlias = Operator | NonlinearOperator | Parametric
 
@@ -95,9 +94,7 @@ class Problem(Immutable):
             readings=readings,
             grid=cells,
             noise=noise.bind(readings, values),
-            prior=prior.bind(
-                cells, getattr(model.typical if isinstance(model, Parametric) else model, "boundary", None)
-            ),
+            prior=_bind(prior, cells, model.typical if isinstance(model, Parametric) else model),
             truth=None if truth is None else on_grid(as_array(truth, "truth"), cells, "truth").reshape(cells.shape),
             derived=FrozenMap(_named(derived, "derived")),
             extras=FrozenMap({name: frozen(readings.take(pattern)) for name, pattern in patterns.items()}),
@@ -151,7 +148,7 @@ class Problem(Immutable):
 
     @property
     def is_linear_gaussian(self) -> bool:
-        return self.is_linear and self.noise.is_gaussian and isinstance(self.prior, GaussianPrior)
+        return self.is_linear and self.noise.is_gaussian and self.prior.gaussian is not None
 
     @property
     def _scales(self) -> dict[str, Scale]:
@@ -203,10 +200,7 @@ class Problem(Immutable):
         Joined data sets have no common `noise_std`: theirs, from `values`, are inside `W`. Without `values`, and for
         noise that is not Gaussian, `W` only makes the errors about equal.
         """
-        if isinstance(self.noise, Blocks) and values is not None:
-            whitener = self.noise.whitener(self.data, values)
-        else:
-            whitener = self.noise.weighting(self.data)
+        whitener = self.noise.weighting(self.data) if values is None else self.noise.whitener_at(self.data, values)
         return Deflated(whitener, np.array(list(self.extras.values()))) if self.extras else whitener
 
     def with_data(self, data: Array) -> "Problem":
@@ -252,6 +246,12 @@ def _kind(value: Any, kind: type, name: str, example: str) -> Any:
         found = f"the class {value.__name__}, not called" if isinstance(value, type) else repr(value)[:60]
         raise InputError(f"{name} must be an object such as {example}; got {found}.")
     return value
+
+
+def _bind(prior: Prior, grid: Grid, operator: Any) -> Prior:
+    # The copy keeps a user's object as it was, and the problem safe from later changes to it.
+    copy = prior._with(grid=grid).with_boundary(getattr(operator, "boundary", None))
+    return _kind(copy.bind(grid), Prior, f"What {type(prior).__name__}.bind returns", "self")  # type: ignore[no-any-return]
 
 
 def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:

@@ -21,7 +21,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv._core.adapters.arviz import ess_and_rhat
 from benchmarks import cases
 from models import nmr_t2
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv._core.adapters.arviz import ess_and_rhat
 from bayesinv.errors import collect_warnings
 
 noise, priors = bi.noise, bi.priors

@@ -16,8 +16,8 @@ from scipy.special import softmax
 
 import bayesinv as bi
 import bayesinv.bridge  # imports are not timed
-from bayesinv.adapters.arviz import ess_and_rhat
-from bayesinv.parallel import limit_cores
+from bayesinv._core.adapters.arviz import ess_and_rhat
+from bayesinv._core.parallel import limit_cores
 from models import poisson_coefficient
 
 STEP = 0.0725  # in ln a; about a third of the proposals are accepted

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 import bayesinv as bi
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 from bayesinv.operators import Convolution, Difference, Kronecker
 from bayesinv.priors import Matern, Penalty, Smooth
 

@@ -23,7 +23,7 @@ from scipy import fft
 from scipy.sparse.linalg import lsqr
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv._core.adapters.arviz import ess_and_rhat
 from benchmarks import cases
 
 PINNED = ["cuqipy==1.5.1", "pytikhonov==0.0.1"]  # CUQIpy needs an older NumPy and ArviZ than PyMC does

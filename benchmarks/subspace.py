@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import bayesinv as bi
-from bayesinv.arrays import Array, rms
+from bayesinv._core.arrays import Array, rms
 from bayesinv.gallery import applications
 from bayesinv.gallery.applications import Application, Entries
 

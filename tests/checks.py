@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from bayesinv.adapters.arviz import to_groups
+from bayesinv._core.adapters.arviz import to_groups
 
 
 def draws_of(idata, name="x"):

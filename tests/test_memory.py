@@ -1,6 +1,6 @@
 import pytest
 
-from bayesinv import memory
+from bayesinv._core import memory
 from bayesinv.errors import TooLargeError
 
 

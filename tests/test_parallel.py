@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from bayesinv._core.parallel import count_cores, iter_tasks, limit_cores, map_tasks
 from bayesinv.errors import BayesinvError, BayesinvWarning, InputError, warn
-from bayesinv.parallel import count_cores, iter_tasks, limit_cores, map_tasks
 from tests.cluster import dask_client  # noqa: F401
 
 
@@ -135,7 +135,7 @@ def test_the_iterator_is_lazy():
 def test_an_unguarded_script_runs_once(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        "from bayesinv.parallel import map_tasks\nprint('start')\n"
+        "from bayesinv._core.parallel import map_tasks\nprint('start')\n"
         "def add(a, b): return a + b\nprint(map_tasks(add, 1, [1, 2], executor=2))"
     )
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
-from bayesinv.sampling.choose import METHODS
+from bayesinv.engines.auto import METHODS
 from tests.checks import assert_agrees, assert_close, draws_of
 
 Noise, priors = bi.noise.Gaussian, bi.priors

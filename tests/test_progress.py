@@ -1,7 +1,7 @@
 import sys
 import threading
 
-from bayesinv import progress
+from bayesinv._core import progress
 
 
 def test_a_bar_that_was_asked_for_shows_its_label_as_text(capsys):

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from bayesinv.adapters.arviz import ess_and_rhat
-from bayesinv.arrays import Array, Seed, as_count, frozen
+from bayesinv._core.adapters.arviz import ess_and_rhat
+from bayesinv._core.arrays import Array, Seed, as_count, frozen
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.parallel import Executor, map_tasks
+from bayesinv._core.seeds import as_seed, stream
 from bayesinv.assess.verdict import Finding, Verdict, listed
+from bayesinv.engines.fitted import some_draws
+from bayesinv.engines.result import predictions
+from bayesinv.engines.sample import sample
 from bayesinv.errors import BayesinvWarning, InputError
-from bayesinv.immutable import FrozenMap
 from bayesinv.operators.base import Operator
-from bayesinv.parallel import Executor, map_tasks
 from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.fitted import some_draws
-from bayesinv.sampling.result import predictions
-from bayesinv.sampling.sample import sample
-from bayesinv.seeds import as_seed, stream
 
 if TYPE_CHECKING:
     import pandas

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.adapters.arviz import to_groups
-from bayesinv.arrays import Seed
+from bayesinv._core.adapters.arviz import to_groups
+from bayesinv._core.arrays import Seed
+from bayesinv._core.seeds import as_seed, stream
+from bayesinv._summary import is_idata
 from bayesinv.assess import learning, residuals
 from bayesinv.assess.verdict import Finding, Verdict, listed
+from bayesinv.engines.fitted import some_draws
+from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.engines.mcmc.convergence import diagnose, long_tails
+from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError
-from bayesinv.exact.posterior import Posterior
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.convergence import doubts, long_tails
-from bayesinv.sampling.fitted import some_draws
-from bayesinv.sampling.sample import sample
-from bayesinv.seeds import as_seed, stream
-from bayesinv.summary import is_idata
 
 
 def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
@@ -48,7 +48,7 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
 
 
 def _of_sampler(idata: Any, attrs: dict[str, Any]) -> Iterator[Finding]:
-    for message, advice in doubts(idata, independent=bool(attrs.get("independent"))):
+    for message, advice in diagnose(idata, independent=bool(attrs.get("independent"))):
         yield Finding("convergence", message, advice)
     if names := long_tails(to_groups(idata)["posterior"]):
         yield Finding(

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import softmax
 
-from bayesinv import memory
-from bayesinv.adapters.arviz import leave_one_out, to_groups
-from bayesinv.arrays import Array, Seed, as_probability, central_interval, one_of
+from bayesinv._core import memory
+from bayesinv._core.adapters.arviz import leave_one_out, to_groups
+from bayesinv._core.arrays import Array, Seed, as_probability, central_interval, one_of
+from bayesinv._core.seeds import as_seed
+from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.engines.gaussian.factor.choose import has_closed_form
+from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError, warn
-from bayesinv.exact.posterior import Posterior
-from bayesinv.factor.choose import has_closed_form
 from bayesinv.noise.base import Noise
 from bayesinv.operators.convert import as_operator
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.sample import sample
-from bayesinv.seeds import as_seed
 
 if TYPE_CHECKING:
     import pandas

@@ -7,9 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, Seed, as_count, as_probability
+from bayesinv._core.arrays import Array, Seed, as_count, as_probability
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.parallel import Executor, limit_cores, map_tasks
+from bayesinv._core.seeds import as_seed
+from bayesinv._estimate import Estimate
+from bayesinv._summary import Summary
 from bayesinv.assess import reruns
-from bayesinv.assess.contest import (
+from bayesinv.assess.methods import (
     Contest,
     Outcome,
     lends_noise,
@@ -19,13 +24,8 @@ from bayesinv.assess.contest import (
     share_inside,
 )
 from bayesinv.errors import InputError, warn
-from bayesinv.estimate import Estimate
-from bayesinv.immutable import FrozenMap
 from bayesinv.operators.parametric import Parametric
-from bayesinv.parallel import Executor, limit_cores, map_tasks
 from bayesinv.problem import Problem, as_problem
-from bayesinv.seeds import as_seed
-from bayesinv.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
+from bayesinv._core.scales import Hyperprior
 from bayesinv.assess.residuals import LEVEL
 from bayesinv.assess.verdict import Finding, listed
+from bayesinv.engines.gaussian.factor.choose import factorize, is_affordable
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import BayesinvError
-from bayesinv.factor.choose import factorize, is_affordable
-from bayesinv.factor.spectrum import Spectrum
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.parameters import Parameters
 from bayesinv.priors.sparse import Laplace
 from bayesinv.problem import Problem
-from bayesinv.scales import Hyperprior
 
 _UNSEEN = 0.1  # the prior sets a cell where the data remove less than this share of its variance
 _WIDEN = "Check the prior's mean and units, widen it, or leave its std out to have it inferred."

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array
-from bayesinv.assess.contest import Contest, Method, Outcome, relative_error, run_contest, share_inside
-from bayesinv.estimate import Estimate
+from bayesinv._core.arrays import Array
+from bayesinv._core.readings import Readings
+from bayesinv._core.seeds import as_seed, stream
+from bayesinv._estimate import Estimate
+from bayesinv.assess.methods import Contest, Method, Outcome, relative_error, run_contest, share_inside
 from bayesinv.noise.blocks import Blocks
 from bayesinv.operators.base import Operator
 from bayesinv.operators.combine import StackedNonlinear, measured
 from bayesinv.operators.parametric import Parametric
 from bayesinv.problem import Problem
-from bayesinv.readings import Readings
-from bayesinv.seeds import as_seed, stream
 
 _FOLD, _REPEAT = 1, 2
 

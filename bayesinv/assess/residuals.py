@@ -13,11 +13,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 from bayesinv.assess.verdict import Finding, listed
+from bayesinv.engines.result import predictions
 from bayesinv.noise.blocks import Blocks
 from bayesinv.problem import Problem
-from bayesinv.sampling.result import predictions
 
 LEVEL = 0.002
 """A test fails when its median p-value is below this."""

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from bayesinv.arrays import Array, Seed, as_count, frozen
+from bayesinv._core.arrays import Array, Seed, as_count, frozen
+from bayesinv.domains.grid import Grid
 from bayesinv.gallery.classic import diffusion_kernel, simulated, slit_kernel, slit_sources
-from bayesinv.grid import Grid
 from bayesinv.operators.fredholm import Fredholm
 from bayesinv.problem import Problem
 

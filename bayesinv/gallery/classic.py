@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from bayesinv.arrays import Array, Seed, as_count, as_number, one_of
+from bayesinv._core.arrays import Array, Seed, as_count, as_number, one_of
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.operators.fredholm import Fredholm
 from bayesinv.problem import Problem

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bayesinv.arrays import Seed, as_count, as_number
+from bayesinv._core.arrays import Seed, as_count, as_number
+from bayesinv.domains.grid import Grid
 from bayesinv.gallery.classic import simulated
-from bayesinv.grid import Grid
 from bayesinv.operators.convolution import Convolution
 from bayesinv.priors.smooth import Smooth
 from bayesinv.problem import Problem

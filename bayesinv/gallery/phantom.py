@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesinv.arrays import Array, Seed, as_count
+from bayesinv._core.arrays import Array, Seed, as_count
+from bayesinv.domains.grid import Grid
 from bayesinv.gallery.classic import simulated
-from bayesinv.grid import Grid
 from bayesinv.operators.difference import Difference
 from bayesinv.operators.radon import Radon
 from bayesinv.priors.gaussian import Penalty

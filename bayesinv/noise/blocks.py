@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from bayesinv.arrays import Array, rms
+from bayesinv._core.arrays import Array, rms
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.readings import Readings
+from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.errors import InputError
-from bayesinv.immutable import FrozenMap
 from bayesinv.noise.base import Noise
 from bayesinv.noise.whitener import Blockwise, Whitener
-from bayesinv.readings import Readings
-from bayesinv.scales import Hyperprior, Values
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,11 @@ class Blocks(Noise):
             blocks.append(Block(name, noise, slice(start, start + size)))
             start += size
         scales = {f"{key}_{block.name}": scale for block in blocks for key, scale in block.noise.scales.items()}
-        self._set(blocks=tuple(blocks), scales=FrozenMap(scales), is_gaussian=all(b.noise.is_gaussian for b in blocks))
+        self._set(
+            blocks=tuple(blocks),
+            hyperparameters=FrozenMap(scales),
+            is_gaussian=all(b.noise.is_gaussian for b in blocks),
+        )
 
     def bind(self, readings: Readings, data: Array) -> Self:
         if not readings.is_plain or readings.size != self.blocks[-1].rows.stop:
@@ -80,7 +84,11 @@ class Blocks(Noise):
         lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate([np.broadcast_to(part, (*lead, part.shape[-1])) for part in parts], axis=-1)
 
-    def whitener(self, data: Array, values: Values) -> Whitener:
+    @property
+    def whitener_scales(self) -> tuple[str, ...]:
+        return tuple(self.scales)
+
+    def whitener_at(self, data: Array, values: Values) -> Whitener:
         """The whitener with each block's scale in it."""
         parts = [block.noise.weighting(data[block.rows]) for block in self.blocks]
         return Blockwise(parts, [float(values.get(f"noise_std_{block.name}", 1.0)) for block in self.blocks])
@@ -92,7 +100,7 @@ class Blocks(Noise):
             known = block.noise.scales.get("noise_std", 1.0)
             size = rms(block.noise.weighting(data[block.rows]).apply(data[block.rows]))
             sizes[f"noise_std_{block.name}"] = known if isinstance(known, float) else 0.03 * size or 1.0
-        return self.whitener(data, sizes)
+        return self.whitener_at(data, sizes)
 
     def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
         block, key = next((b, key) for b in self.blocks for key in b.noise.scales if f"{key}_{b.name}" == name)

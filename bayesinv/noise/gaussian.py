@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from bayesinv import spread as spreads
-from bayesinv.arrays import Array
+from bayesinv._core import spread as spreads
+from bayesinv._core.arrays import Array
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.roots import Cholesky
+from bayesinv._core.readings import Readings
+from bayesinv._core.scales import LOG_2PI, Values
 from bayesinv.errors import InputError
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.roots import Cholesky
 from bayesinv.noise.base import Noise
 from bayesinv.noise.whitener import Blockwise, Correlated, Diagonal, Whitener
-from bayesinv.readings import Readings
-from bayesinv.scales import LOG_2PI, Values
 
 
 class Gaussian(Noise):
@@ -32,7 +32,7 @@ class Gaussian(Noise):
 
     def __init__(self, *, std: Any = None, precision: Any = None, cov: Any = None, profile: Any = None) -> None:
         scale, spread = spreads.read("noise", std, precision, cov, profile)
-        self._set(scales=FrozenMap({"noise_std": scale}), spread=spread)
+        self._set(hyperparameters=FrozenMap({"noise_std": scale}), spread=spread)
 
     def bind(self, readings: Readings, data: Array) -> Self:
         spread = self.spread
@@ -75,7 +75,9 @@ class Gaussian(Noise):
         return Blockwise([self.whitener], [float(values["noise_std"])])
 
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        return np.asarray(predicted + values["noise_std"] * self.whitener.color(rng.standard_normal(predicted.shape)))
+        return np.asarray(
+            predicted + values["noise_std"] * self.whitener.from_white(rng.standard_normal(predicted.shape))
+        )
 
     def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
         return np.asarray(self.whitener.apply(data - predicted) / values["noise_std"])

@@ -4,15 +4,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv import spread as spreads
-from bayesinv.arrays import Array
+from bayesinv._core import spread as spreads
+from bayesinv._core.arrays import Array
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.readings import Readings
+from bayesinv._core.scales import LOG_2PI, Hyperprior, Values, weak
 from bayesinv.errors import InputError
-from bayesinv.immutable import FrozenMap
 from bayesinv.noise.base import Noise
 from bayesinv.noise.student import independent_bars
 from bayesinv.noise.whitener import Diagonal, Whitener
-from bayesinv.readings import Readings
-from bayesinv.scales import LOG_2PI, Hyperprior, Values, weak
 
 
 class LogNormal(Noise):
@@ -27,7 +27,7 @@ class LogNormal(Noise):
 
     def __init__(self, *, std: Any = None, precision: Any = None, profile: Any = None) -> None:
         scale, spread = spreads.read("noise", std, precision, None, profile)
-        self._set(scales=FrozenMap({"noise_std": scale}), spread=spread)
+        self._set(hyperparameters=FrozenMap({"noise_std": scale}), spread=spread)
 
     def bind(self, readings: Readings, data: Array) -> Self:
         if readings.is_complex:

@@ -5,14 +5,14 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaln, ndtri, pdtr, pdtrc, xlogy
 
-from bayesinv.adapters.distributions import is_distribution
-from bayesinv.arrays import Array, as_array, rms
+from bayesinv._core.adapters.distributions import is_distribution
+from bayesinv._core.arrays import Array, as_array, rms
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.readings import Readings
+from bayesinv._core.scales import Hyperprior, Values, as_scale, describe
 from bayesinv.errors import InputError
-from bayesinv.immutable import FrozenMap
 from bayesinv.noise.base import Noise
 from bayesinv.noise.whitener import Diagonal, Whitener
-from bayesinv.readings import Readings
-from bayesinv.scales import Hyperprior, Values, as_scale, describe
 
 
 class Poisson(Noise):
@@ -34,7 +34,7 @@ class Poisson(Noise):
             raise InputError(
                 f"The noise's background is an expected count, and has {known.min():g}. Make it 0 or more."
             )
-        self._set(scales=FrozenMap(scales), background=known)
+        self._set(hyperparameters=FrozenMap(scales), background=known)
 
     def bind(self, readings: Readings, data: Array) -> Self:
         if readings.is_complex:

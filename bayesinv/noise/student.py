@@ -5,15 +5,15 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betaln, ndtri, stdtr
 
-from bayesinv import spread as spreads
-from bayesinv.arrays import Array
+from bayesinv._core import spread as spreads
+from bayesinv._core.arrays import Array
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.readings import Readings
+from bayesinv._core.scales import Hyperprior, Values, as_scale, describe, weak
 from bayesinv.errors import InputError
-from bayesinv.immutable import FrozenMap
 from bayesinv.noise.base import Noise
 from bayesinv.noise.gaussian import aligned_std
 from bayesinv.noise.whitener import Diagonal, Whitener
-from bayesinv.readings import Readings
-from bayesinv.scales import Hyperprior, Values, as_scale, describe, weak
 
 
 class StudentT(Noise):
@@ -29,7 +29,9 @@ class StudentT(Noise):
 
     def __init__(self, *, nu: Any = 4.0, std: Any = None, precision: Any = None, profile: Any = None) -> None:
         scale, spread = spreads.read("noise", std, precision, None, profile)
-        self._set(scales=FrozenMap({"noise_std": scale, "noise_nu": as_scale(nu, "The noise's nu")}), spread=spread)
+        self._set(
+            hyperparameters=FrozenMap({"noise_std": scale, "noise_nu": as_scale(nu, "The noise's nu")}), spread=spread
+        )
 
     def bind(self, readings: Readings, data: Array) -> Self:
         return self._with(bars=independent_bars(self.spread, readings))

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesinv.arrays import EPS, Array
+from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.roots import Cholesky, Rotation, pad
 from bayesinv.errors import ImproperPosteriorError
-from bayesinv.linalg.roots import Cholesky, Rotation, pad
 from bayesinv.operators.base import Operator
 
 
@@ -20,13 +20,13 @@ class Whitener(Operator):
     diagonal: Array | None = None
 
     @abstractmethod
-    def color(self, white: Array) -> Array:
+    def from_white(self, white: Array) -> Array:
         """`W⁻¹ z`: noise of covariance `Σ` from white noise."""
 
     @cached_property
     def variances(self) -> Array:
         """The diagonal of `Σ`."""
-        return self._row_norms(self.color)
+        return self._row_norms(self.from_white)
 
     @cached_property
     def precisions(self) -> Array:
@@ -67,7 +67,7 @@ class Diagonal(Whitener):
     def adjoint(self, y: Array) -> Array:
         return y * self.diagonal
 
-    def color(self, white: Array) -> Array:
+    def from_white(self, white: Array) -> Array:
         return white / self.diagonal
 
 
@@ -87,7 +87,7 @@ class Correlated(Whitener):
     def adjoint(self, y: Array) -> Array:
         return self.factor.times(y) if self.is_precision else self.factor.solve(y, transpose=True)
 
-    def color(self, white: Array) -> Array:
+    def from_white(self, white: Array) -> Array:
         return self.factor.solve(white, transpose=True) if self.is_precision else self.factor.times(white)
 
 
@@ -114,8 +114,8 @@ class Blockwise(Whitener):
     def adjoint(self, y: Array) -> Array:
         return self._each("adjoint", y / self.std)
 
-    def color(self, white: Array) -> Array:
-        return self._each("color", white) * self.std
+    def from_white(self, white: Array) -> Array:
+        return self._each("from_white", white) * self.std
 
 
 class Deflated(Whitener):
@@ -146,8 +146,8 @@ class Deflated(Whitener):
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint(self.rotation.apply(pad(y, self.shape[1] - self.shape[0], 0)))
 
-    def color(self, white: Array) -> Array:
-        return self.inner.color(self.rotation.apply(pad(white, self.shape[1] - self.shape[0], 0)))
+    def from_white(self, white: Array) -> Array:
+        return self.inner.from_white(self.rotation.apply(pad(white, self.shape[1] - self.shape[0], 0)))
 
     @property
     def level(self) -> float:
@@ -158,3 +158,23 @@ class Deflated(Whitener):
         q = len(self.rotation.triangle)
         seen = self.rotation.apply(self.inner.apply(residual), transpose=True)[..., :q] + noise
         return np.asarray(solve_triangular(self.rotation.triangle, seen.reshape(-1, q).T)).T.reshape(seen.shape)
+
+
+class Weighted(Operator):
+    """`level · whitener · operator`."""
+
+    operator: Operator
+    whitener: Whitener
+    level: float
+
+    def __init__(self, operator: Operator, whitener: Whitener, level: float) -> None:
+        self._set(operator=operator, whitener=whitener, level=level, shape=(whitener.shape[0], operator.shape[1]))
+
+    def apply(self, x: Array) -> Array:
+        return self.level * self.whitener.apply(self.operator.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(self.whitener.adjoint(self.level * y))
+
+    def to_dense(self) -> Array:
+        return self.level * self.whitener.apply(self.operator.to_dense().T).T

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from bayesinv import memory
-from bayesinv.arrays import Array, dense
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, dense
+from bayesinv._core.immutable import Immutable
+from bayesinv._core.linalg.roots import times
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid
-from bayesinv.immutable import Immutable
-from bayesinv.linalg.roots import times
 
 Result = TypeVar("Result")
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import Array, frozen
+from bayesinv._core.arrays import Array, frozen
+from bayesinv._core.readings import Readings
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator
-from bayesinv.readings import Readings
 
 
 def measured(operator: Operator, readings: Readings) -> Operator:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_matrix
+from bayesinv._core.arrays import Array, as_matrix
+from bayesinv.domains.grid import unit_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import unit_grid
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator
 
 

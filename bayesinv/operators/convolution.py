@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from bayesinv.arrays import Array, as_array, corner, one_of
+from bayesinv._core.arrays import Array, as_array, corner, one_of
+from bayesinv._core.linalg.circulant import Circulant, wrap
+from bayesinv.domains.grid import Grid, grid_or_shape
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, grid_or_shape
-from bayesinv.linalg.circulant import Circulant, wrap
 from bayesinv.operators.base import Operator
 
 _SHORT = 16  # up to this many weights, sums are quicker than transforms

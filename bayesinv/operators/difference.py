@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import as_count, one_of
+from bayesinv._core.arrays import as_count, one_of
+from bayesinv.domains.grid import Grid, grid_or_shape
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, grid_or_shape
 from bayesinv.operators.base import Matrix
 
 BOUNDARIES = ("free", "zero", "reflect", "periodic")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_array, as_count, one_of
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_array, as_count, one_of
+from bayesinv.domains.grid import Grid, as_grid, mesh
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid, mesh
 from bayesinv.operators.base import Matrix
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.tensor import along_each
+from bayesinv.domains.grid import Grid, as_grid, from_axes, unit_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid, from_axes, unit_grid
-from bayesinv.linalg.tensor import along_each
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import as_operator
 

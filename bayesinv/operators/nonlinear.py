@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import Array, as_array, as_count
+from bayesinv._core.arrays import Array, as_array, as_count
+from bayesinv._core.linalg import differences
+from bayesinv.domains.grid import Grid, as_grid, unit_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid, unit_grid
-from bayesinv.linalg import differences
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator, attempt
 from bayesinv.operators.convert import Wrapped
 

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from bayesinv.adapters.distributions import as_distribution, is_distribution
-from bayesinv.arrays import Array, as_number
+from bayesinv._core.adapters.distributions import as_distribution, is_distribution
+from bayesinv._core.arrays import Array, as_number
+from bayesinv._core.immutable import FrozenMap, Immutable
+from bayesinv._core.scales import Hyperprior, Values
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid
-from bayesinv.immutable import FrozenMap, Immutable
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import as_operator
-from bayesinv.scales import Hyperprior, Values
 
 
 class Parametric(Immutable):

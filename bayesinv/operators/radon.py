@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_array, frozen
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_array, frozen
+from bayesinv.domains.grid import Axis, Grid, as_grid, mesh
 from bayesinv.errors import InputError, warn
-from bayesinv.grid import Axis, Grid, as_grid, mesh
 from bayesinv.operators.base import Matrix
 
 

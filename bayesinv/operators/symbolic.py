@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
+from bayesinv.domains.grid import Grid, grid_or_shape
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, grid_or_shape
 from bayesinv.operators.nonlinear import Nonlinear
 
 
@@ -26,7 +26,7 @@ class Symbolic(Nonlinear):
     def __init__(self, f: Callable[[Any], Any], grid: Grid | int, *, at: Any = None) -> None:
         import pytensor.tensor as pt
 
-        from bayesinv.adapters.graphs import Function, closed
+        from bayesinv._core.adapters.graphs import Function, closed
 
         cells = grid_or_shape(grid)
         x = pt.tensor("x", dtype="float64", shape=cells.shape)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.adapters.extras import require
-from bayesinv.arrays import Array
+from bayesinv._core.adapters.extras import require
+from bayesinv._core.arrays import Array
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import BayesinvError, InputError
-from bayesinv.grid import Grid
 from bayesinv.operators.nonlinear import Nonlinear
 
 

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.adapters.extras import require
-from bayesinv.arrays import Array, one_of
+from bayesinv._core import memory
+from bayesinv._core.adapters.extras import require
+from bayesinv._core.arrays import Array, one_of
 from bayesinv.errors import InputError
 
 

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from bayesinv.arrays import as_array, as_count
-from bayesinv.grid import on_grid
+from bayesinv._core.arrays import as_array, as_count
+from bayesinv._summary import summarize
+from bayesinv.domains.grid import on_grid
 from bayesinv.plot.curves import curve
 from bayesinv.plot.images import image
-from bayesinv.summary import summarize
 
 
 def band(result: Any, *, prob: float = 0.95, draws: int = 0, truth: Any = None, ax: Any = None) -> Any:

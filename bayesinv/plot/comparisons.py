@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
+from bayesinv._summary import Summary
 from bayesinv.assess.comparison import Comparison
 from bayesinv.errors import InputError
 from bayesinv.plot import style
 from bayesinv.plot.bands import band
 from bayesinv.plot.images import panels
 from bayesinv.priors.parameters import Parameters
-from bayesinv.summary import Summary
 
 
 def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from bayesinv._summary import Summary
 from bayesinv.plot import style
-from bayesinv.summary import Summary
 
 
 def curve(summary: Summary, prob: float, ax: Any = None) -> Any:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_probability, central_interval
+from bayesinv._core.arrays import Array, as_probability, central_interval
+from bayesinv.domains.grid import Axis, Grid, from_axes
+from bayesinv.engines.fitted import Fitted, fitted
 from bayesinv.errors import InputError
-from bayesinv.grid import Axis, Grid, from_axes
 from bayesinv.noise.blocks import Blocks
 from bayesinv.operators import Convolution, Kronecker, Radon
 from bayesinv.plot import style
 from bayesinv.plot.tiles import Tile, show
 from bayesinv.problem import Problem, as_problem
-from bayesinv.sampling.fitted import Fitted, fitted
 
 _MOST_POINTS = 20_000
 

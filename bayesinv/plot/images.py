@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_array, as_count, one_of
+from bayesinv._core.arrays import Array, as_array, as_count, one_of
+from bayesinv._summary import Summary, summarize
+from bayesinv.domains.grid import Grid, as_grid, from_axes, on_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid, from_axes, on_grid
 from bayesinv.plot import style
 from bayesinv.plot.curves import curve
 from bayesinv.plot.tiles import Tile, cell_at, place_of, show
-from bayesinv.summary import Summary, summarize
 
 
 def image(

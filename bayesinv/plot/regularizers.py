@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesinv._estimate import Estimate
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
 from bayesinv.plot import style
 from bayesinv.plot.images import panels
 from bayesinv.regularize import risks

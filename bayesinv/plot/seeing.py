@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesinv.assess import learning
+from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.engines.gaussian.factor.choose import has_closed_form
 from bayesinv.errors import InputError
-from bayesinv.exact.posterior import Posterior
-from bayesinv.factor.choose import has_closed_form
 from bayesinv.plot import style
 from bayesinv.plot.images import panels
 from bayesinv.problem import as_problem

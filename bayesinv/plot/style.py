@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesinv.grid import Axis
+from bayesinv.domains.grid import Axis
 
 # Okabe and Ito's palette
 POSTERIOR, TRUTH, DATA = "#0072B2", "#000000", "#555555"

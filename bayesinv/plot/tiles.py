@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_array, as_number, one_of
+from bayesinv._core.arrays import Array, as_array, as_number, one_of
+from bayesinv.domains.grid import Axis, Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Axis, Grid
 from bayesinv.plot import style
 
 _COLUMNS, _WIDTH = 3, 3.3

@@ -1,6 +1,8 @@
 """What is known of `x` before the data."""
 
+from bayesinv.priors.base import Prior
 from bayesinv.priors.bounded import Bounded, Positive
+from bayesinv.priors.custom import Custom
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.priors.lognormal import LogNormal
 from bayesinv.priors.matern import Matern
@@ -10,6 +12,7 @@ from bayesinv.priors.sparse import Horseshoe, Laplace, TotalVariation
 
 __all__ = [
     "Bounded",
+    "Custom",
     "Gaussian",
     "Horseshoe",
     "Laplace",
@@ -18,6 +21,7 @@ __all__ = [
     "Parameters",
     "Penalty",
     "Positive",
+    "Prior",
     "Smooth",
     "TotalVariation",
 ]

@@ -1,81 +1,207 @@
 """What a prior is, and what a Gaussian one adds."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_array
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_array, rms
+from bayesinv._core.linalg.fields import Field, StoredField
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import Root, svd, times
+from bayesinv._core.parts import Part
+from bayesinv._core.scales import LOG_2PI, Hyperprior, Scale, Values, as_rows, weak
+from bayesinv.domains.grid import Grid, on_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, on_grid
-from bayesinv.immutable import Immutable
-from bayesinv.linalg.fields import Field, StoredField
-from bayesinv.linalg.roots import Root
-from bayesinv.linalg.waves import Waves
-from bayesinv.scales import Hyperprior, Scale, Values, weak
+from bayesinv.priors.reparameterization import Reparameterization, Whitening
 
 STD_WIDTH = 2.0
 """The standard deviation of the logarithm of `prior_std` under its default hyperprior."""
 
+_STEP = 1e-6  # of the differences, relative to the size of x
 _STORED = 400  # up to this many cells, a dense root is quickest
 
 
-class Prior(Immutable, ABC):
-    """The distribution of `x` before the data. `scales` names its single numbers.
+class Bounds(NamedTuple):
+    """`lower ≤ x ≤ upper`, with one value for each cell. Either may be infinite."""
 
-    All methods but `bind` need a prior that `bind` returned, which knows its `grid`. In them `x` is flat.
+    lower: Array
+    upper: Array
+
+
+class Prior(Part):
+    """The distribution of `x` before the data. Subclass it to write your own.
+
+    A subclass writes `log_density`, and lists any `hyperparameters`. With `gradient` it is sampled faster, and with
+    `draw` it can be simulated from, as `calibrate` and `method="smc"` need. In the methods `x` is flat, `values` holds
+    the hyperparameters by name, and `self.grid` is the problem's domain.
+
+    Attributes
+    ----------
+    hyperparameters : positive numbers by name. Each is a number, a distribution, or None for a default hyperprior.
+
+    Examples
+    --------
+    >>> class Logistic(bi.priors.Prior):
+    ...     hyperparameters = {"scale": None}
+    ...
+    ...     def log_density(self, x, values):
+    ...         return stats.logistic.logpdf(x, scale=values["scale"]).sum()
+    >>> problem = bi.Problem(np.eye(3), [1.0, -2.0, 0.5], prior=Logistic())
     """
 
-    scales: Mapping[str, Scale]
     grid: Grid
-    is_structured: bool = False
-    """Whether it has bounds or corners, which need samplers and optimizers of their own."""
+    boundary: str | None = None
+
+    _densities = ("log_density", "log_shape")
+    _derived = ("gradient", "draw", "gaussian", "scale_mixture", "underlying", "reparameterization")
+    _rowwise = ("log_density", "gradient")
 
     @abstractmethod
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
-        """A copy that is checked against `grid`. `boundary` is the operator's, if it has one."""
+    def log_density(self, x: Array, values: Values) -> Any:
+        """The log density of `x`, up to a constant that depends on neither `x` nor an unknown hyperparameter."""
+
+    def gradient(self, x: Array, values: Values) -> Array:
+        """The gradient of `log_density` in `x`. By default it is taken by central differences, one cell at a time."""
+        steps = _STEP * np.maximum(np.abs(x), rms(x) or 1.0)
+        slopes = np.empty(x.shape)
+        for cell in range(x.shape[-1]):
+            above, below = np.array(x), np.array(x)
+            above[..., cell] += steps[..., cell]
+            below[..., cell] -= steps[..., cell]
+            rise = self.log_density(above, values) - self.log_density(below, values)
+            slopes[..., cell] = rise / (above - below)[..., cell]
+        return slopes
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """`count` draws of `x`, as rows, at the given hyperparameters. An improper prior raises."""
+        raise InputError(f"{self!r} cannot be drawn from: it has no draw(values, count, rng) method. Write one.")
+
+    def bind(self, grid: Grid) -> Self:
+        """A copy that knows its `grid`, and has been checked against it. A problem calls this once."""
+        return self._with(grid=grid)
 
     @property
-    @abstractmethod
     def center(self) -> Array:
-        """A typical `x` that does not depend on the scales: where searches start, and models are checked."""
+        """A typical `x` that does not depend on the hyperparameters: where searches start. By default, zero."""
+        return np.zeros(self.grid.size)
 
-    @abstractmethod
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
-        """For a scale that was left out. `size` is roughly how far, in root mean square, `x` lies from `center`."""
+        """For a hyperparameter that is None. `size` is about how far, in root mean square, `x` lies from `center`."""
+        return weak(0.1 * size, 1.5 * STD_WIDTH)
 
-    @abstractmethod
-    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        """`count` draws of `x`, as rows, at the given scales. An improper prior raises."""
+    def default_grid(self) -> Grid | None:
+        """The grid, if the prior fixes one."""
+        return None
+
+    def with_boundary(self, boundary: str | None) -> Self:
+        """The prior for an operator with this boundary rule, which a boundary that was left out may follow."""
+        return self
 
     @property
     def relative_std(self) -> Array | float:
         """Each cell's std over the root mean square of them all, where the user has stated them."""
         return 1.0
 
-    def default_grid(self) -> Grid | None:
-        """The grid, if the prior fixes one."""
+    # What engines may ask of a prior.
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether `gradient` is exact, and no finite difference."""
+        return type(self).gradient is not Prior.gradient
+
+    @property
+    def gaussian(self) -> "GaussianPrior | None":
+        """The prior as a Gaussian field, if it is one."""
         return None
+
+    @property
+    def scale_mixture(self) -> Any:
+        """The prior as a `SparsePrior`, if it is Gaussian given a variance for each coefficient; else None."""
+        return None
+
+    @property
+    def constraints(self) -> Bounds | None:
+        """Where the density is truncated."""
+        return None
+
+    @property
+    def underlying(self) -> "Prior":
+        """The prior that this one truncates or transforms; or else itself."""
+        return self
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether it is a truncated Gaussian or a scale mixture, for which there are Gibbs samplers."""
+        inner = self.underlying
+        return inner.scale_mixture is not None or (inner.gaussian is not None and self.constraints is not None)
+
+    def reparameterization(self) -> Reparameterization:
+        """The coordinates in which the general engines search and sample."""
+        raise InputError(f"No engine knows coordinates for {self!r}. Use one of bayesinv.priors.")
 
 
 class GaussianPrior(Prior):
     """`x = center + prior_std · root.basis @ z + root.null @ a`, with `z` standard normal and `a` flat."""
 
     mean: Array
-    boundary: str | None = None
 
     def _start(self, mean: Any, scales: Mapping[str, Scale]) -> None:
-        self._set(mean=as_array(0.0 if mean is None else mean, "The prior's mean"), scales=scales)
+        self._set(mean=as_array(0.0 if mean is None else mean, "The prior's mean"), hyperparameters=scales)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         on_grid(self.mean, grid, "The prior's mean")
         return self._with(grid=grid)
 
     @property
     def center(self) -> Array:
         return on_grid(self.mean, self.grid, "The prior's mean")
+
+    @property
+    def gaussian(self) -> "GaussianPrior | None":
+        return self
+
+    def reparameterization(self) -> Reparameterization:
+        return Whitening(self, self)
+
+    @cached_property
+    def null_space(self) -> Array:
+        """Orthonormal columns that span the directions that the prior leaves flat."""
+        return self.field(self._typical_length).null
+
+    @property
+    def _typical_length(self) -> float | None:
+        return self.default_hyperprior("prior_length", 1.0).median if "prior_length" in self.scales else None
+
+    def log_density(self, x: Array, values: Values) -> Any:
+        """Where the covariance is singular, this is the density within its range, and `x` must lie there."""
+        std = values["prior_std"]
+        factor, rank, log_det = self._precision_factor(values.get("prior_length"))
+        white = times(factor, x - self.center) / std
+        return log_det - 0.5 * np.vecdot(white, white) - rank * (np.log(as_rows(std)) + LOG_2PI / 2)
+
+    def gradient(self, x: Array, values: Values) -> Array:
+        std = values["prior_std"]
+        factor = self._precision_factor(values.get("prior_length"))[0]
+        return np.asarray(-times(factor.T, times(factor, x - self.center) / std) / std)
+
+    def _precision_factor(self, length: float | None) -> tuple[Any, int, float]:
+        """At unit `prior_std`: the `L` whose `LᵀL` is the precision, its rank, and `ln det L` if that can change."""
+        if self.penalty is not None:
+            return self.penalty, self.grid.size - self.null_space.shape[1], 0.0
+        if (found := self._last_factor.get(length)) is None:
+            vectors, sizes, _ = svd(self.root(length).matrix)
+            found = (vectors / sizes).T, len(sizes), -float(np.log(sizes).sum())
+            self._last_factor.clear()
+            self._last_factor[length] = found
+        return found
+
+    @cached_property
+    def _last_factor(self) -> dict[float | None, tuple[Array, int, float]]:
+        return {}
 
     def root(self, length: float | None = None) -> Root:
         """The dense square root at unit `prior_std`. `length` is the value of an unknown `prior_length`."""
@@ -96,7 +222,7 @@ class GaussianPrior(Prior):
         """The same, if it needs no `n × n` matrix."""
         return None
 
-    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+    def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
         """If these waves are independent under the prior, the std of each: infinite where it is flat."""
         return None
 

@@ -5,18 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array, as_bound, rms
+from bayesinv._core.arrays import EPS, Array, as_bound, rms
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.roots import Root
+from bayesinv._core.linalg.tilting import Tilted, log_between
+from bayesinv._core.scales import Hyperprior, Values, as_rows
+from bayesinv.domains.grid import Grid, on_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, on_grid
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.roots import Root, svd
-from bayesinv.linalg.tilting import Tilted, log_between
-from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.base import Bounds, GaussianPrior, Prior
 from bayesinv.priors.gaussian import Penalty
 from bayesinv.priors.matern import Matern
+from bayesinv.priors.reparameterization import Guided, Reparameterization
 from bayesinv.priors.smooth import Smooth
 from bayesinv.priors.sparse import Laplace, SparsePrior
-from bayesinv.scales import Hyperprior, Values
 
 # A cut field that is long or smooth cannot lie near its bound in one place and peak in another, and then its band
 # misses both. So what the user leaves out is short and rough; benchmarks/positivity.py shows the gain and the price.
@@ -40,7 +41,6 @@ class Bounded(Prior):
     The values that were fixed show in the repr, in `problem.known` and in the attributes of the draws.
     """
 
-    is_structured = True
     base: GaussianPrior | SparsePrior
     given: tuple[GaussianPrior | SparsePrior, Array, Array]
     bounds: tuple[Array, Array]
@@ -55,17 +55,22 @@ class Bounded(Prior):
         low, high = as_bound(lower, -np.inf, "lower"), as_bound(upper, np.inf, "upper")
         if np.isinf(low).all() and np.isinf(high).all():
             raise InputError("Bounded has no finite bound. Give lower= or upper=, or use the prior by itself.")
-        self._set(base=base, given=(base, low, high), scales=base.scales)
+        self._set(base=base, given=(base, low, high), hyperparameters=base.scales)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def with_boundary(self, boundary: str | None) -> Self:
+        base, low, high = self.given
+        return self._with(given=(base.with_boundary(boundary), low, high))
+
+    def bind(self, grid: Grid) -> Self:
         base, low, high = self.given
         low, high = on_grid(low, grid, "lower"), on_grid(high, grid, "upper")
         if (crossed := np.flatnonzero(low >= high)).size:
             raise InputError(f"lower is not below upper at index {crossed[0]}. Leave room between them.")
-        bound = self._with(base=base.bind(grid, boundary), grid=grid, bounds=(low, high))
+        base = base.bind(grid)
+        bound = self._with(base=base, grid=grid, bounds=(low, high), boundary=base.boundary)
         fixed = bound._fixed_scales()
         scales = FrozenMap(dict(base.scales) | fixed)
-        return bound._with(base=bound.base._with(scales=scales), scales=scales, fixed=tuple(fixed))
+        return bound._with(base=bound.base._with(hyperparameters=scales), hyperparameters=scales, fixed=tuple(fixed))
 
     def _fixed_scales(self) -> dict[str, float]:
         scales, fixed = self.base.scales, {}
@@ -116,8 +121,15 @@ class Bounded(Prior):
         return not offset.any() or (self.base.penalty is not None and _is_flat(self.base.penalty, offset))
 
     @property
-    def boundary(self) -> str | None:
-        return getattr(self.base, "boundary", None)
+    def constraints(self) -> Bounds:
+        return Bounds(*self.bounds)
+
+    @property
+    def underlying(self) -> Prior:
+        return self.base
+
+    def reparameterization(self) -> Reparameterization:
+        return Guided(self, self.base.gaussian or self.base.scale_mixture.reference)
 
     @property
     def center(self) -> Array:
@@ -151,18 +163,11 @@ class Bounded(Prior):
         Where the covariance is singular, this is the density within its range, and `x` must lie there.
         """
         std, (low, high) = values["prior_std"], self.bounds
-        if isinstance(self.base, SparsePrior):
-            density = self.base.log_density(x, values)
-        else:
-            offset = x - self.base.center
-            z = offset / self.root.basis if self._is_diagonal else offset @ self._whitener.T
-            density = -0.5 * ((z / std) ** 2).sum(axis=-1) - z.shape[-1] * np.log(std)
-        return np.where(((low <= x) & (x <= high)).all(axis=-1), density - self.log_mass(std), -np.inf)[()]
+        density = self.base.log_density(x, values) - self.log_mass(as_rows(std))
+        return np.where(((low <= x) & (x <= high)).all(axis=-1), density, -np.inf)[()]
 
-    @cached_property
-    def _whitener(self) -> Array:
-        u, s, _ = svd(self.root.basis)
-        return np.asarray((u / s).T)
+    def gradient(self, x: Array, values: Values) -> Array:
+        return self.base.gradient(x, values)
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         (low, high), n = self.bounds, self.grid.size

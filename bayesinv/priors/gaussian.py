@@ -7,22 +7,22 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from bayesinv import spread as spreads
-from bayesinv.arrays import EPS, Array, dense, rms
+from bayesinv._core import spread as spreads
+from bayesinv._core.arrays import EPS, Array, dense, rms
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.banded import banded_field
+from bayesinv._core.linalg.fields import Field, FourierField, StoredField
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root, times
+from bayesinv._core.linalg.tensor import separated
+from bayesinv._core.scales import Hyperprior, weak
+from bayesinv.domains.grid import Grid, on_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, on_grid
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.banded import banded_field
-from bayesinv.linalg.fields import Field, StoredField, WaveField
-from bayesinv.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root, times
-from bayesinv.linalg.tensor import separated
-from bayesinv.linalg.waves import Waves
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.difference import Difference
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior
-from bayesinv.priors.stencil import wave_precisions
-from bayesinv.scales import Hyperprior, weak
+from bayesinv.priors.stencil import fourier_precisions
 
 _DENSE_CHECK = 2000  # sparse matrices up to this size are checked through their eigenvalues
 
@@ -45,7 +45,7 @@ class Gaussian(GaussianPrior):
         self._start(mean, FrozenMap({"prior_std": scale}))
         self._set(given=given)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         spread = (self.given or spreads.Spread("std", np.ones(()), "std")).resolve(grid.size)
         if spread.form == "std":
             spread = replace(spread, values=on_grid(spread.values, grid, spread.name))
@@ -88,12 +88,12 @@ class Gaussian(GaussianPrior):
     def _root(self, length: float | None) -> Root:
         return self._fixed_root
 
-    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+    def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
         values = self.spread.values
         if self.is_diagonal:
             return None if np.ptp(values) else values
         if self.spread.form == "precision" and sparse.issparse(values):
-            return _stds(wave_precisions(partial(times, values), waves))
+            return _stds(fourier_precisions(partial(times, values), fourier))
         return None
 
     def axis_roots(self, length: float | None = None) -> list[Root] | None:
@@ -101,7 +101,7 @@ class Gaussian(GaussianPrior):
         return None if lines is None else [Root.proper(line) for line in lines]
 
     def fast_field(self, length: float | None = None) -> Field | None:
-        return StoredField(self.root()) if self.is_diagonal else _wave_field(self)
+        return StoredField(self.root()) if self.is_diagonal else _fourier_field(self)
 
     @property
     def _profile(self) -> Array:
@@ -140,7 +140,7 @@ class Penalty(GaussianPrior):
         self._start(mean, FrozenMap({"prior_std": scale}))
         self._set(operator=operator, given=given)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         if self.operator.shape[1] != grid.size:
             raise InputError(
                 f"L has {self.operator.shape[1]} columns, but there are {grid.size} unknowns. "
@@ -167,17 +167,17 @@ class Penalty(GaussianPrior):
     def _root(self, length: float | None) -> Root:
         return self._fixed_root
 
-    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
+    def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
         L = self.operator
-        if self.given is None and isinstance(L, Difference) and L.grid.shape == waves.shape:
+        if self.given is None and isinstance(L, Difference) and L.grid.shape == fourier.shape:
             boundary = "reflect" if L.boundary == "free" and L.order == 1 else L.boundary
-            if boundary != waves.boundary or boundary == "zero":  # its zeros lie a whole cell beyond the last one
+            if boundary != fourier.boundary or boundary == "zero":  # its zeros lie a whole cell beyond the last one
                 return None
-            return _stds(reduce(np.add.outer, [t**L.order for t in waves.curvatures]).reshape(-1))
+            return _stds(reduce(np.add.outer, [t**L.order for t in fourier.curvatures]).reshape(-1))
         L = L if self.given is None else Matrix(self.penalty)
-        stds = _stds(wave_precisions(lambda x: L.adjoint(L.apply(x)), waves))
+        stds = _stds(fourier_precisions(lambda x: L.adjoint(L.apply(x)), fourier))
         if stds is not None and np.isinf(stds[0]):  # in LᵀL, rounding could hide a faint penalty on the level
-            level, rough = L.apply(np.ones(waves.size)), 1 / stds.min()
+            level, rough = L.apply(np.ones(fourier.size)), 1 / stds.min()
             return stds if np.abs(level).max() <= 16 * EPS * rough else None
         return stds
 
@@ -186,7 +186,7 @@ class Penalty(GaussianPrior):
 
     @cached_property
     def _fixed_field(self) -> Field | None:
-        return _wave_field(self) or (banded_field(self.penalty) if isinstance(self.operator, Matrix) else None)
+        return _fourier_field(self) or (banded_field(self.penalty) if isinstance(self.operator, Matrix) else None)
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         # L says nothing of how smooth x is, so this spans rough x (L x about its row norm times size) to smooth.
@@ -202,10 +202,10 @@ def _stds(precisions: Array | None) -> Array | None:
         return None if precisions is None else 1 / np.sqrt(precisions)
 
 
-def _wave_field(prior: GaussianPrior) -> Field | None:
+def _fourier_field(prior: GaussianPrior) -> Field | None:
     for boundary in ("reflect", "periodic", "zero"):
-        if (stds := prior.wave_stds(waves := Waves(prior.grid.shape, boundary))) is not None:
-            return WaveField(waves, stds)
+        if (stds := prior.fourier_stds(fourier := FourierBasis(prior.grid.shape, boundary))) is not None:
+            return FourierField(fourier, stds)
     return None
 
 

@@ -1,17 +1,18 @@
 """Positive unknowns whose logarithm is Gaussian."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from bayesinv import scales
-from bayesinv.arrays import Array, rms
+from bayesinv._core import scales
+from bayesinv._core.arrays import Array, rms
+from bayesinv._core.scales import Hyperprior, Values
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.matern import Matern
-from bayesinv.scales import Hyperprior, Values
+from bayesinv.priors.reparameterization import Logarithm, Reparameterization
 
 _LARGEST = math.log(np.finfo(float).max)
 
@@ -33,14 +34,28 @@ class LogNormal(Prior):
             )
         if np.abs(base.mean).max() > _LARGEST:
             raise InputError("The mean inside LogNormal is that of ln x, and exp of it is out of range. Pass its log.")
-        self._set(base=base, scales=base.scales)
+        self._set(base=base, hyperparameters=base.scales)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
-        return self._with(base=self.base.bind(grid, boundary), grid=grid)
+    def with_boundary(self, boundary: str | None) -> Self:
+        return self._with(base=self.base.with_boundary(boundary))
+
+    def bind(self, grid: Grid) -> Self:
+        base = self.base.bind(grid)
+        return self._with(base=base, grid=grid, boundary=base.boundary)
 
     @property
-    def boundary(self) -> str | None:
-        return self.base.boundary
+    def underlying(self) -> Prior:
+        return self.base
+
+    def reparameterization(self) -> Reparameterization:
+        return Logarithm(self, self.base)
+
+    def log_density(self, x: Array, values: Values) -> Any:
+        logs = np.log(np.where(x > 0, x, 1.0))
+        return np.where((x > 0).all(axis=-1), self.base.log_density(logs, values) - logs.sum(axis=-1), -np.inf)[()]
+
+    def gradient(self, x: Array, values: Values) -> Array:
+        return np.asarray((self.base.gradient(np.log(x), values) - 1) / x)
 
     @property
     def center(self) -> Array:

@@ -7,18 +7,18 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_number, as_positive, one_of
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_number, as_positive, one_of
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.fields import Field, FourierField, ProductField
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import Root, pivoted_root
+from bayesinv._core.linalg.stationary import StationaryField, matern_mixture
+from bayesinv._core.linalg.tensor import along_each
+from bayesinv._core.scales import Hyperprior, as_scale, describe, weak
+from bayesinv.domains.grid import Axis, Grid, from_axes, mesh
 from bayesinv.errors import InputError
-from bayesinv.grid import Axis, Grid, from_axes, mesh
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.fields import Field, ProductField, WaveField
-from bayesinv.linalg.roots import Root, pivoted_root
-from bayesinv.linalg.stationary import StationaryField, matern_bells
-from bayesinv.linalg.tensor import along_each
-from bayesinv.linalg.waves import Waves
 from bayesinv.priors.base import GaussianPrior, followed_boundary
-from bayesinv.scales import Hyperprior, as_scale, describe, weak
 
 
 class Matern(GaussianPrior):
@@ -59,12 +59,15 @@ class Matern(GaussianPrior):
         boundary = None if boundary is None else one_of(boundary, "boundary", ("free", "reflect", "periodic"))
         self._set(nu=nu, separable=bool(separable), lengths=lengths, given_boundary=boundary, boundary=boundary)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def with_boundary(self, boundary: str | None) -> Self:
+        return self._with(boundary=followed_boundary(self.given_boundary, boundary))
+
+    def bind(self, grid: Grid) -> Self:
         if self.lengths is not None and self.lengths.shape != (grid.ndim,):
             raise InputError(
                 f"length has shape {self.lengths.shape}. Give one number, or one for each of {grid.ndim} axes."
             )
-        return super().bind(grid)._with(boundary=followed_boundary(self.given_boundary, boundary))
+        return super().bind(grid)._with(boundary=self.boundary or "free")
 
     def axis_lengths(self, length: float | None) -> Array:
         """The length along each axis. `length` is needed where it is unknown."""
@@ -75,7 +78,7 @@ class Matern(GaussianPrior):
     def correlation(self, a: Array, b: Array, length: float | None = None) -> Array:
         """The covariance at unit `std` between two sets of points, as rows in the coordinates of distances."""
         if self.boundary != "free":
-            return self._waves(a, length) @ self._waves(b, length).T
+            return self._fourier(a, length) @ self._fourier(b, length).T
         a, b = a / self.axis_lengths(length), b / self.axis_lengths(length)
         if self.separable:
             return np.asarray(
@@ -88,14 +91,14 @@ class Matern(GaussianPrior):
         if self.boundary == "free" or not self.grid.is_uniform:
             return self.correlation(points, mesh([axis.centers for axis in self.grid.axes]), length)
         shape, boundary = self.grid.shape, str(self.boundary)
-        coefficients = self._waves(points, length) * self.wave_stds(Waves(shape, boundary), length)
-        return along_each([Waves((n,), boundary).synthesize for n in shape], shape, coefficients)
+        coefficients = self._fourier(points, length) * self.fourier_stds(FourierBasis(shape, boundary), length)
+        return along_each([FourierBasis((n,), boundary).synthesize for n in shape], shape, coefficients)
 
     def variance(self, points: Array, length: float | None = None) -> Array:
         """The diagonal of `correlation`, which is one but near a reflecting edge."""
-        return np.ones(len(points)) if self.boundary == "free" else (self._waves(points, length) ** 2).sum(axis=1)
+        return np.ones(len(points)) if self.boundary == "free" else (self._fourier(points, length) ** 2).sum(axis=1)
 
-    def wave_variances(self, frequencies: list[Array], length: float | None = None) -> Array:
+    def fourier_variances(self, frequencies: list[Array], length: float | None = None) -> Array:
         """The variance of each wave, summing to one, for the angular frequencies of the waves along each axis."""
         squares = [(w * size) ** 2 for w, size in zip(frequencies, self.axis_lengths(length), strict=True)]
 
@@ -110,40 +113,40 @@ class Matern(GaussianPrior):
             variances = density(reduce(np.add.outer, squares), len(squares))
         return np.asarray(variances / variances.sum())
 
-    def _waves(self, points: Array, length: float | None) -> Array:
+    def _fourier(self, points: Array, length: float | None) -> Array:
         axes = self.grid.axes
         count = int(np.prod([_resolved(axis) for axis in axes]))
         ways_out = 'Use boundary="free", or cells of more even size.'
         memory.require(24 * len(points) * count, f"A Matérn field of {count} waves at {len(points)} points", ways_out)
         frequencies, values = zip(
-            *(_axis_waves(a, points[:, i], self.boundary) for i, a in enumerate(axes)), strict=True
+            *(_axis_basis(a, points[:, i], self.boundary) for i, a in enumerate(axes)), strict=True
         )
-        waves = reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(points), -1), values)
-        return np.asarray(waves * np.sqrt(self.wave_variances(list(frequencies), length)).reshape(-1))
+        fourier = reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(points), -1), values)
+        return np.asarray(fourier * np.sqrt(self.fourier_variances(list(frequencies), length)).reshape(-1))
 
     def _root(self, length: float | None) -> Root:
         points = mesh([axis.centers for axis in self.grid.axes])
         if self.boundary == "free":
             return Root.proper(pivoted_root(self.correlation(points, points, length)))
-        waves = self._waves(points, length)
-        return Root.proper(waves if waves.shape[1] <= len(points) else np.linalg.qr(waves.T, mode="r").T)
+        fourier = self._fourier(points, length)
+        return Root.proper(fourier if fourier.shape[1] <= len(points) else np.linalg.qr(fourier.T, mode="r").T)
 
-    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
-        if waves.boundary != self.boundary or not self.grid.is_uniform:
+    def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
+        if fourier.boundary != self.boundary or not self.grid.is_uniform:
             return None
-        frequencies = [angles * a.size / a.extent for angles, a in zip(waves.angles, self.grid.axes, strict=True)]
-        return np.sqrt(waves.size * self.wave_variances(frequencies, length)).reshape(-1)
+        frequencies = [angles * a.size / a.extent for angles, a in zip(fourier.angles, self.grid.axes, strict=True)]
+        return np.sqrt(fourier.size * self.fourier_variances(frequencies, length)).reshape(-1)
 
     def fast_field(self, length: float | None = None) -> Field | None:
-        waves = Waves(self.grid.shape, str(self.boundary))
-        if self.boundary != "free" and (stds := self.wave_stds(waves, length)) is not None:
-            return WaveField(waves, stds)
+        fourier = FourierBasis(self.grid.shape, str(self.boundary))
+        if self.boundary != "free" and (stds := self.fourier_stds(fourier, length)) is not None:
+            return FourierField(fourier, stds)
         if parts := self._along_axes(length):
             return ProductField([part.field() for part in parts])
         if not self.grid.is_uniform:
             return None
         cells = self.axis_lengths(length) * [axis.size / axis.extent for axis in self.grid.axes]
-        return StationaryField(self.grid.shape, *matern_bells(self.nu, cells))
+        return StationaryField(self.grid.shape, *matern_mixture(self.nu, cells))
 
     def axis_roots(self, length: float | None = None) -> list[Root] | None:
         return [part.root() for part in self._along_axes(length)] or None
@@ -184,7 +187,7 @@ def _resolved(axis: Axis) -> int:
     return round(float(axis.extent / axis.weights.min()))
 
 
-def _axis_waves(axis: Axis, points: Array, boundary: str | None) -> tuple[Array, Array]:
+def _axis_basis(axis: Axis, points: Array, boundary: str | None) -> tuple[Array, Array]:
     """Angular frequencies, and waves of unit mean square at `points`, in the order of the DCT or the FFT."""
     count = _resolved(axis)
     if boundary == "reflect":

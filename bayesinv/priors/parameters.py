@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv.adapters.distributions import as_distribution, is_distribution
-from bayesinv.arrays import Array, as_array, frozen, one_of
+from bayesinv._core.adapters.distributions import as_distribution, is_distribution
+from bayesinv._core.arrays import Array, as_array, frozen, one_of
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.scales import Hyperprior, Values
+from bayesinv.domains.grid import Grid, from_axes
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, from_axes
-from bayesinv.immutable import FrozenMap
 from bayesinv.priors.base import Prior
-from bayesinv.scales import Hyperprior, Values
+from bayesinv.priors.reparameterization import Named, Reparameterization
 
 
 class Parameters(Prior):
@@ -39,7 +40,7 @@ class Parameters(Prior):
         if is_distribution(start) or isinstance(start, str):
             raise InputError("start is where searches begin, and cannot name a parameter. Call the parameter x0, say.")
         read = dict.fromkeys(flat) | {name: _read(value, name) for name, value in distributions.items()}
-        self._set(distributions=FrozenMap(read), scales=FrozenMap({}), start=None)
+        self._set(distributions=FrozenMap(read), hyperparameters=FrozenMap({}), start=None)
         self._set(start=None if start is None else self.as_vector(start))
 
     @property
@@ -75,15 +76,19 @@ class Parameters(Prior):
         axis = Grid(np.arange(len(self.names)), "parameter").axes[0]
         return from_axes(replace(axis, labels=self.names))
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         if grid.size != len(self.names):
             raise InputError(
                 f"Parameters names {len(self.names)} unknowns, but the forward model takes {grid.size}. Name each once."
             )
         return self._with(grid=grid)
 
-    def default_hyperprior(self, name: str, size: float) -> Hyperprior:
-        raise KeyError(name)  # there are no scales
+    def reparameterization(self) -> Reparameterization:
+        return Named(self)
+
+    def log_density(self, x: Array, values: Values) -> Any:
+        terms = [p.logpdf(x[..., i]) for i, p in enumerate(self.distributions.values()) if p is not None]
+        return sum(terms, np.zeros(x.shape[:-1]))[()]
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         if flat := [name for name, p in self.distributions.items() if p is None]:

@@ -8,17 +8,17 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import Array, as_count, one_of
+from bayesinv._core.arrays import Array, as_count, one_of
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.banded import banded_field
+from bayesinv._core.linalg.fields import Field, FourierField
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import Root, penalty_root
+from bayesinv._core.scales import Hyperprior, as_scale, describe, weak
+from bayesinv.domains.grid import Axis, Grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Axis, Grid
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.banded import banded_field
-from bayesinv.linalg.fields import Field, WaveField
-from bayesinv.linalg.roots import Root, penalty_root
-from bayesinv.linalg.waves import Waves
 from bayesinv.operators.difference import BOUNDARIES, along_axis, kron
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior, followed_boundary
-from bayesinv.scales import Hyperprior, as_scale, describe, weak
 
 
 class Smooth(GaussianPrior):
@@ -38,8 +38,11 @@ class Smooth(GaussianPrior):
         boundary = None if boundary is None else one_of(boundary, "boundary", BOUNDARIES)
         self._set(order=as_count(order, "order"), given_boundary=boundary, boundary=boundary)
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
-        boundary = followed_boundary(self.given_boundary, boundary)
+    def with_boundary(self, boundary: str | None) -> Self:
+        return self._with(boundary=followed_boundary(self.given_boundary, boundary))
+
+    def bind(self, grid: Grid) -> Self:
+        boundary = self.boundary or "free"
         if boundary == "free" and max(grid.shape) <= self.order:
             raise InputError(
                 f"A grid of shape {grid.shape} has no derivative of order {self.order}. "
@@ -80,6 +83,10 @@ class Smooth(GaussianPrior):
         ]
         return np.column_stack(monomials)
 
+    @cached_property
+    def null_space(self) -> Array:
+        return np.linalg.qr(self.null)[0]
+
     def _orders(self) -> list[tuple[int, ...]]:
         return list(itertools.product(*(range(min(self.order + 1, n)) for n in self.grid.shape)))
 
@@ -91,14 +98,14 @@ class Smooth(GaussianPrior):
         return self._fixed_root
 
     @property
-    def _wave_boundary(self) -> str:
+    def _fourier_boundary(self) -> str:
         return "reflect" if self.boundary == "free" and self.order == 1 else str(self.boundary)
 
-    def wave_stds(self, waves: Waves, length: float | None = None) -> Array | None:
-        if waves.boundary != self._wave_boundary or not self.grid.is_uniform:
+    def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
+        if fourier.boundary != self._fourier_boundary or not self.grid.is_uniform:
             return None
         steps = [axis.extent / axis.size for axis in self.grid.axes]
-        laplacian = reduce(np.add.outer, [t / step**2 for t, step in zip(waves.curvatures, steps, strict=True)])
+        laplacian = reduce(np.add.outer, [t / step**2 for t, step in zip(fourier.curvatures, steps, strict=True)])
         with np.errstate(divide="ignore"):
             return np.asarray(laplacian.reshape(-1) ** (-self.order / 2) / math.sqrt(math.prod(steps)))
 
@@ -107,9 +114,9 @@ class Smooth(GaussianPrior):
 
     @cached_property
     def _fixed_field(self) -> Field | None:
-        waves = Waves(self.grid.shape, self._wave_boundary)
-        if waves.boundary != "free" and (stds := self.wave_stds(waves)) is not None:
-            return WaveField(waves, stds)
+        fourier = FourierBasis(self.grid.shape, self._fourier_boundary)
+        if fourier.boundary != "free" and (stds := self.fourier_stds(fourier)) is not None:
+            return FourierField(fourier, stds)
         return banded_field(self.penalty, self.null)
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:

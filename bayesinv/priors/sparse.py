@@ -9,18 +9,20 @@ import numpy as np
 from scipy import sparse
 from scipy.special import exp1
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_array, one_of, rms
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_array, one_of, rms
+from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.linalg.roots import Root, penalty_root, times
+from bayesinv._core.scales import Hyperprior, Values, as_rows, as_scale, describe, weak
+from bayesinv.domains.grid import Grid, on_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, on_grid
-from bayesinv.immutable import FrozenMap
-from bayesinv.linalg.roots import Root, penalty_root, times
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.difference import Difference, gradient
 from bayesinv.operators.wavelets import wavelet_matrix
 from bayesinv.priors.base import STD_WIDTH, Prior
-from bayesinv.scales import Hyperprior, Values, as_scale, describe, weak
+from bayesinv.priors.gaussian import Penalty
+from bayesinv.priors.reparameterization import Guided, Reparameterization
 
 
 class SparsePrior(Prior):
@@ -31,7 +33,6 @@ class SparsePrior(Prior):
     `f(r) = ∫ N(r; 0, w) p(w) dw`.
     """
 
-    is_structured = True
     mean: Array
     on: str | Operator
     wavelet: str | None
@@ -45,9 +46,9 @@ class SparsePrior(Prior):
         if wavelet is not None and on != "wavelets":
             raise InputError(f'wavelet={wavelet!r} has no use unless on="wavelets". Add that, or leave it out.')
         self._set(on=on, wavelet=wavelet, mean=as_array(0.0 if mean is None else mean, "The prior's mean"))
-        self._set(scales=FrozenMap({"prior_std": as_scale(std, "The prior's std")}))
+        self._set(hyperparameters=FrozenMap({"prior_std": as_scale(std, "The prior's std")}))
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         on_grid(self.mean, grid, "The prior's mean")
         if isinstance(self.on, Operator):
             if self.on.shape[1] != grid.size:
@@ -104,6 +105,18 @@ class SparsePrior(Prior):
         basis = self._fixed_root.basis
         return np.asarray(basis @ (self.penalty @ basis).T)
 
+    @property
+    def scale_mixture(self) -> Self:
+        return self
+
+    @property
+    def reference(self) -> Penalty:
+        """The Gaussian prior with the same `L` and mean."""
+        return Penalty(self.penalty, mean=self.mean).bind(self.grid)
+
+    def reparameterization(self) -> Reparameterization:
+        return Guided(self, self.reference)
+
     def sizes(self, x: Array) -> Array:
         """The size of each group of `L (x - mean)`, for flat `x` along the last axis."""
         coefficients = times(self.penalty, x - self.center)
@@ -112,7 +125,7 @@ class SparsePrior(Prior):
     def log_density(self, x: Array, values: Values) -> Any:
         """Up to a constant that depends on no scale. It is normalized for independent coefficients of unit volume."""
         std = values["prior_std"]
-        return self.log_shape(self.sizes(x) / std).sum(axis=-1) - self.rank * np.log(std)
+        return self.log_shape(self.sizes(x) / std).sum(axis=-1) - self.rank * np.log(as_rows(std))
 
     @abstractmethod
     def log_shape(self, size: Array) -> Array:
@@ -177,7 +190,7 @@ class TotalVariation(Laplace):
         super().__init__("differences", mean=mean, std=std)
         self._set(isotropic=bool(isotropic))
 
-    def bind(self, grid: Grid, boundary: str | None = None) -> Self:
+    def bind(self, grid: Grid) -> Self:
         bound, shape = super().bind(grid), tuple(n for n in grid.shape if n > 1)
         return bound._with(penalty=gradient(shape), parts=len(shape)) if self.isotropic else bound._with(parts=1)
 

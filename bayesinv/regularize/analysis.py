@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from bayesinv.arrays import Array, frozen
+from bayesinv._core.arrays import Array, frozen
+from bayesinv._estimate import Estimate
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import InputError, warn
-from bayesinv.estimate import Estimate
-from bayesinv.factor.spectrum import Spectrum
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of, noise_ceiling
 from bayesinv.regularize.modes import ROUNDING, Modes, Tikhonov, divided

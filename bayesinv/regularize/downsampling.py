@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import Array, as_count, as_probability
+from bayesinv._core.arrays import Array, as_count, as_probability
+from bayesinv._core.linalg.roots import svd, times
+from bayesinv._estimate import Estimate
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
-from bayesinv.linalg.roots import svd, times
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.difference import kron
 from bayesinv.problem import Problem

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, frozen
-from bayesinv.grid import Grid, as_grid
-from bayesinv.linalg.roots import svd
+from bayesinv._core.arrays import Array, frozen
+from bayesinv._core.linalg.roots import svd
+from bayesinv.domains.grid import Grid, as_grid
 from bayesinv.operators.fredholm import Fredholm
 
 

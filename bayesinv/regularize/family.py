@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesinv.arrays import Array, rms
+from bayesinv._core.arrays import Array, rms
 from bayesinv.errors import InputError
 from bayesinv.regularize.system import System, each
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bayesinv.arrays import Array, as_array, as_count, as_number, as_probability
+from bayesinv._core.arrays import Array, as_array, as_count, as_number, as_probability
+from bayesinv._estimate import Estimate
+from bayesinv.engines.gaussian.factor.choose import is_affordable
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
-from bayesinv.factor.choose import is_affordable
 from bayesinv.problem import Problem, as_problem
 from bayesinv.regularize.hybrid import projected_choice
 from bayesinv.regularize.modes import Modes, Spectral, Tapered, Tikhonov, Truncated, decompose

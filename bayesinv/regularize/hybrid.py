@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_count, as_probability, frozen, one_of
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_count, as_probability, frozen, one_of
+from bayesinv._core.linalg.krylov import Projection, arnoldi, golub_kahan
+from bayesinv._core.linalg.roots import pad, svd
+from bayesinv._core.seeds import as_seed
 from bayesinv.errors import InputError
-from bayesinv.linalg.krylov import Projection, arnoldi, golub_kahan
-from bayesinv.linalg.roots import pad, svd
 from bayesinv.problem import Problem
 from bayesinv.regularize.family import random_signs
 from bayesinv.regularize.iterations import require_square
@@ -27,7 +28,6 @@ from bayesinv.regularize.results import IterativeEstimate, Path, finish
 from bayesinv.regularize.rules import GCV, UPRE, Evidence, GuardedGCV, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
 from bayesinv.regularize.system import System
-from bayesinv.seeds import as_seed
 
 Process = Callable[[Preconditioned, int], Iterator[Projection]]
 

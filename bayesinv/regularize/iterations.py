@@ -15,17 +15,18 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from bayesinv import memory
-from bayesinv.arrays import EPS, Array, as_count, as_number, dense, frozen
+from bayesinv._core import memory
+from bayesinv._core.arrays import EPS, Array, as_count, as_number, dense, frozen
+from bayesinv._core.linalg.krylov import arnoldi, golub_kahan, minimal_residual
 from bayesinv.errors import InputError
-from bayesinv.linalg.krylov import arnoldi, golub_kahan, minimal_residual
+from bayesinv.noise.whitener import Weighted
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.problem import Problem
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
 from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, allowed_misfit, decide, read
-from bayesinv.regularize.system import System, Weighted
+from bayesinv.regularize.system import System
 
 Run: TypeAlias = Callable[[Preconditioned, int, float], tuple[Array | None, Array, Array]]
 """Takes up to so many steps, or until the misfit is the target. Returns what `minimal_residual` does."""

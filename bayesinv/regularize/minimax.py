@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from bayesinv.arrays import Array, as_array, as_number, as_probability
+from bayesinv._core.arrays import Array, as_array, as_number, as_probability
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of

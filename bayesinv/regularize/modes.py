@@ -8,11 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import EPS, Array
+from bayesinv._core import memory
+from bayesinv._core.arrays import EPS, Array
+from bayesinv.engines.gaussian.factor.choose import factorize, is_affordable
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import TooLargeError
-from bayesinv.factor.choose import factorize, is_affordable
-from bayesinv.factor.spectrum import Spectrum
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.system import System

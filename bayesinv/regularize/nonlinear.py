@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array, as_array
+from bayesinv._core.arrays import EPS, Array, as_array
+from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import on_grid
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
-from bayesinv.grid import on_grid
 from bayesinv.problem import Problem
 from bayesinv.regularize.modes import Tikhonov, decompose
 from bayesinv.regularize.results import finish

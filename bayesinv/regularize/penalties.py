@@ -13,12 +13,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import xlogy
 
-from bayesinv.arrays import Array, as_bound, as_positive
+from bayesinv._core.arrays import Array, as_bound, as_positive
+from bayesinv._core.linalg import convex
+from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import on_grid
+from bayesinv.engines.gaussian.factor.dense import Whitened
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
-from bayesinv.factor.dense import Whitened
-from bayesinv.grid import on_grid
-from bayesinv.linalg import convex
 from bayesinv.operators.difference import gradient
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator

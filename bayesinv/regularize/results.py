@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bayesinv.arrays import Array, frozen
+from bayesinv._core.arrays import Array, frozen
+from bayesinv._estimate import Estimate
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import warn
-from bayesinv.estimate import Estimate
-from bayesinv.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Deflated
 from bayesinv.regularize.modes import Modes, divided
 from bayesinv.regularize.precondition import Preconditioned

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import Array, as_array
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array, as_array
+from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import on_grid
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
-from bayesinv.grid import on_grid
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.regularize.results import FilterEstimate
@@ -58,7 +58,7 @@ def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
         x0 = np.zeros(n)
     else:
         raise InputError(f"The estimator has shape {gain.shape}. It maps the data to x, so it must be {n} × {m}.")
-    spread = problem.noise.weighting(problem.data).color(np.eye(m)) @ gain.T
+    spread = problem.noise.weighting(problem.data).from_white(np.eye(m)) @ gain.T
     return gain @ system.operator.to_dense() - np.eye(n), x0, float(noise**2 * np.sum(spread**2))
 
 

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from scipy import fft
 
-from bayesinv.arrays import Array, Seed, as_count, as_number, frozen, one_of
+from bayesinv._core.arrays import Array, Seed, as_count, as_number, frozen, one_of
+from bayesinv._core.seeds import as_seed
+from bayesinv.domains.grid import mesh
 from bayesinv.errors import InputError
-from bayesinv.grid import mesh
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.search import Choice, minimum, root, safe_factor, suspicion, thinned
 from bayesinv.regularize.system import System, each
-from bayesinv.seeds import as_seed
 
 
 @dataclass(frozen=True)

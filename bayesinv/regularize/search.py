@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import optimize, special
 
-from bayesinv.arrays import Array, frozen
+from bayesinv._core.arrays import Array, frozen
 from bayesinv.regularize.family import Family
 
 Criterion: TypeAlias = Callable[[Array], Array]

@@ -7,38 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array, as_array, one_of
+from bayesinv._core.arrays import EPS, Array, as_array, one_of
+from bayesinv._core.readings import Readings
+from bayesinv.domains.grid import on_grid
+from bayesinv.engines.gaussian.factor.dense import check_proper
 from bayesinv.errors import InputError
-from bayesinv.factor.dense import check_proper
-from bayesinv.grid import on_grid
-from bayesinv.noise.whitener import Diagonal, Whitener
+from bayesinv.noise.whitener import Diagonal, Weighted, Whitener
 from bayesinv.operators.base import Operator
 from bayesinv.operators.combine import Measured
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.bounded import Bounded
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.problem import Problem, as_problem
-from bayesinv.readings import Readings
-
-
-class Weighted(Operator):
-    """`level · whitener · operator`."""
-
-    operator: Operator
-    whitener: Whitener
-    level: float
-
-    def __init__(self, operator: Operator, whitener: Whitener, level: float) -> None:
-        self._set(operator=operator, whitener=whitener, level=level, shape=(whitener.shape[0], operator.shape[1]))
-
-    def apply(self, x: Array) -> Array:
-        return self.level * self.whitener.apply(self.operator.apply(x))
-
-    def adjoint(self, y: Array) -> Array:
-        return self.operator.adjoint(self.whitener.adjoint(self.level * y))
-
-    def to_dense(self) -> Array:
-        return self.level * self.whitener.apply(self.operator.to_dense().T).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +80,7 @@ class System:
 
     def perturbed(self, change: Array) -> Self:
         """The system for `b + change`."""
-        return replace(self, data=self.data + self.whitener.color(change) / self.level)
+        return replace(self, data=self.data + self.whitener.from_white(change) / self.level)
 
     def known_noise(self, user: str, other_way: str = "") -> float:
         if self.noise is None:
@@ -116,7 +96,7 @@ class System:
         if isinstance(L, str):
             return _own_prior(problem, L)
         prior = Gaussian() if L is None else Penalty(L)
-        return prior.bind(problem.grid, getattr(problem.forward, "boundary", None))
+        return prior.with_boundary(getattr(problem.forward, "boundary", None)).bind(problem.grid)
 
     def check_seen(self, null: Array, accuracy: float = EPS) -> None:
         """Raise unless the data see every direction in the orthonormal columns of `null`."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesinv.arrays import as_number
+from bayesinv._core.arrays import as_number
+from bayesinv._estimate import Estimate
 from bayesinv.errors import InputError
-from bayesinv.estimate import Estimate
 from bayesinv.operators.wavelets import wavelet_matrix
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_count
+from bayesinv._core.arrays import Array, as_count
 from bayesinv.errors import InputError
 from bayesinv.subspace.system import Vector, evaluate, require_function
 

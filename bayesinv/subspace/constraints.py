@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_array, as_bound, as_matrix, dense
+from bayesinv._core.arrays import Array, as_array, as_bound, as_matrix, dense
+from bayesinv._core.immutable import Immutable
 from bayesinv.errors import InputError
-from bayesinv.immutable import Immutable
 from bayesinv.subspace.bases import Subspace
 from bayesinv.subspace.estimator import Side
 from bayesinv.subspace.region import Region

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 
 # The share of a fitted density that is spread evenly. It bounds the weights at ten times the uniform ones, so the
 # estimate stays unbiased, with finite variance, where the kernel vanishes on the trial grid (Hesterberg, 1995).

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array
+from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.roots import svd
 from bayesinv.errors import ImproperPosteriorError, InputError
-from bayesinv.linalg.roots import svd
 
 # The singular values of a square matrix of noise reach twice the norm of a row (Marchenko and Pastur, 1967). These
 # leave a margin above that, the larger where the matrix is not first whitened.

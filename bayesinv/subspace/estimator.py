@@ -10,8 +10,8 @@ from math import isqrt
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import Array
+from bayesinv._core import memory
+from bayesinv._core.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.subspace.bases import Subspace
 from bayesinv.subspace.densities import Density, Even, Fitted, bin_ends, quantiles, to_index, trial_positions

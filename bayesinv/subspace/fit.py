@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesinv.arrays import Array
-from bayesinv.exact.posterior import Posterior
+from bayesinv._core.arrays import Array
+from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.subspace.system import Vector
 
 # Enough to place the ends of a 95% band within about 2% of its half-width.

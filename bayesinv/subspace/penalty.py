@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import EPS, Array, Seed, frozen
+from bayesinv._core.arrays import EPS, Array, Seed, frozen
+from bayesinv._core.parallel.cores import Executor
+from bayesinv._core.seeds import as_seed
 from bayesinv.errors import InputError
-from bayesinv.parallel.cores import Executor
-from bayesinv.seeds import as_seed
 from bayesinv.subspace.bases import Subspace, as_basis
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.run import Run

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from bayesinv.arrays import EPS, Array
+from bayesinv._core.arrays import EPS, Array
 from bayesinv.errors import InputError
 from bayesinv.subspace.terms import errors_of_mean
 from bayesinv.subspace.truncated import confined_normal

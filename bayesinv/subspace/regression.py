@@ -14,14 +14,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
-from bayesinv.arrays import EPS, Array, rms
+from bayesinv._core.arrays import EPS, Array, rms
+from bayesinv.domains.grid import Grid
+from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.errors import InputError, collect_warnings
-from bayesinv.exact.posterior import Posterior
-from bayesinv.grid import Grid
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
-from bayesinv.subspace.doubts import coarse_basis, missed_diagonal, spike, undersampled
+from bayesinv.subspace.diagnostics import coarse_basis, missed_diagonal, spike, undersampled
 from bayesinv.subspace.equations import check_seen, informative, whitener
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.fit import DRAWS, Fit, Spread, noise_level

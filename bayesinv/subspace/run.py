@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bayesinv._core.parallel import map_tasks
+from bayesinv._core.parallel.cores import Executor
+from bayesinv._core.seeds import stream
 from bayesinv.errors import InputError
-from bayesinv.parallel import map_tasks
-from bayesinv.parallel.cores import Executor
-from bayesinv.seeds import stream
 
 # What each stream of random numbers is for.
 BATCH, POSTERIOR, CONSTRAINTS = range(3)

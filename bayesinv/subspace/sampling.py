@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayesinv.arrays import as_count, one_of
+from bayesinv._core.arrays import as_count, one_of
 from bayesinv.errors import InputError
 
 TRIAL = 100

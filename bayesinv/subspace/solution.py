@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.adapters.arviz import from_groups
-from bayesinv.arrays import Array, Seed, as_count, as_probability, central_interval, frozen
+from bayesinv._core import memory
+from bayesinv._core.adapters.arviz import from_groups
+from bayesinv._core.arrays import Array, Seed, as_count, as_probability, central_interval, frozen
+from bayesinv._core.immutable import Immutable
+from bayesinv._core.parallel.cores import Executor, limit_cores
+from bayesinv._core.seeds import as_seed, stream
+from bayesinv.domains.grid import Grid
 from bayesinv.errors import InputError, warn
-from bayesinv.grid import Grid
-from bayesinv.immutable import Immutable
-from bayesinv.parallel.cores import Executor, limit_cores
-from bayesinv.seeds import as_seed, stream
 from bayesinv.subspace.fit import Fit
 from bayesinv.subspace.regression import Regression
 from bayesinv.subspace.run import POSTERIOR, Run

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from bayesinv.arrays import Seed, as_number
+from bayesinv._core.arrays import Seed, as_number
+from bayesinv._core.parallel.cores import Executor
+from bayesinv._core.seeds import as_seed, stream
+from bayesinv.domains.grid import Grid, as_grid
 from bayesinv.errors import InputError
-from bayesinv.grid import Grid, as_grid
-from bayesinv.parallel.cores import Executor
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.gaussian import Gaussian
 from bayesinv.priors.matern import Matern
-from bayesinv.seeds import as_seed, stream
 from bayesinv.subspace.bases import Basis, PiecewiseLinear, Subspace, as_basis
 from bayesinv.subspace.constraints import as_region
 from bayesinv.subspace.estimator import Estimator

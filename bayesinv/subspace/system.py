@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesinv.arrays import Array, as_count, frozen
+from bayesinv._core.arrays import Array, as_count, frozen
 from bayesinv.errors import InputError
 
 Entry: TypeAlias = Callable[[Array, Array], Any]

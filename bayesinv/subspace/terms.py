@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 
 
 def errors_of_mean(replicates: Array, count: int, rng: np.random.Generator) -> Array:

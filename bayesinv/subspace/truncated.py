@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesinv.arrays import Array
+from bayesinv._core.arrays import Array
 
 # A chain that starts against a wall forgets a third of that with each path, so 12 leave less than 1%.
 _WARM_UP = 12

@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from bayesinv import memory
-from bayesinv.arrays import EPS, Array
+from bayesinv._core import memory
+from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.roots import svd
+from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.errors import InputError
-from bayesinv.exact.posterior import Posterior
-from bayesinv.linalg.roots import svd
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import from_groups, to_groups
+from bayesinv._core.adapters.arviz import from_groups, to_groups
 
 A = np.random.default_rng(0).standard_normal((9, 4))
 KNOWN = bi.Problem(A, np.ones(9), noise=bi.noise.Gaussian(std=0.5), prior=bi.priors.Gaussian(std=1))

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import from_groups, to_groups
+from bayesinv._core.adapters.arviz import from_groups, to_groups
 
 Noise, priors = bi.noise.Gaussian, bi.priors
 GRID = bi.Grid.uniform(0, 1, 40)

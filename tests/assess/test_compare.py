@@ -12,7 +12,7 @@ from scipy import optimize, sparse, stats
 
 import bayesinv as bi
 from bayesinv import regularize as reg
-from bayesinv.assess import contest
+from bayesinv.assess import methods as contest
 from bayesinv.errors import BayesinvWarning, InputError
 
 SHAW = bi.gallery.shaw(24, rng=0).replace(prior=bi.priors.Matern(std=1, length=0.5))

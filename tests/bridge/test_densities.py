@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayesinv as bi
-from bayesinv.bridge import large
-from bayesinv.bridge.density import Density
-from bayesinv.bridge.model import translate
+from bayesinv.engines import limits
+from bayesinv.engines.pymc.density import Density
+from bayesinv.engines.pymc.model import translate
 from tests.cases import GAUSSIAN_CASES, matern52
 
 noise, priors = bi.noise, bi.priors
@@ -99,10 +99,10 @@ PRIORS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [*((name, large.CELLS) for name in PRIORS), ("box", 0), ("total variation", 0)]
+    ("name", "limit"), [*((name, limits.DENSE_STEP) for name in PRIORS), ("box", 0), ("total variation", 0)]
 )
 def test_priors_with_bounds_or_corners(name, limit, monkeypatch):
-    monkeypatch.setattr(large, "CELLS", limit)
+    monkeypatch.setattr(limits, "DENSE_STEP", limit)
     prior, log_prior = PRIORS[name]
 
     def log_posterior(x, prior_std):
@@ -191,7 +191,7 @@ def test_tall_data_are_reduced_with_their_extras_integrated_out():
 
 @pytest.mark.parametrize("through", ["convolution", "matrix"])
 def test_a_large_field_goes_by_its_waves(through, monkeypatch):
-    monkeypatch.setattr(large, "CELLS", 0)
+    monkeypatch.setattr(limits, "DENSE_STEP", 0)
     grid, data = bi.Grid.uniform(0, 1, 5), np.array([0.1, 0.9, 1.2, 0.4, -0.3])
     blur = bi.operators.Convolution([0.2, 0.5, 0.3], grid, boundary="periodic")
     prior = priors.Matern(std=SCALE, length=stats.lognorm(0.3, scale=0.3), nu=0.5, boundary="periodic")

@@ -13,8 +13,8 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
-from bayesinv.adapters.distributions import as_distribution, as_pymc
-from bayesinv.adapters.graphs import Function
+from bayesinv._core.adapters.distributions import as_distribution, as_pymc
+from bayesinv._core.adapters.graphs import Function
 from bayesinv.errors import InputError
 from tests.cases import matern52
 from tests.checks import assert_agrees, draws_of

@@ -10,9 +10,10 @@ import pytest
 from scipy import io
 
 import bayesinv as bi
-from bayesinv.cli import commands, main
-from bayesinv.cli.folder import RESULTS
-from bayesinv.report import contents, page, pictures
+from bayesinv._io.cli import commands
+from bayesinv._io.cli.folder import RESULTS
+from bayesinv._io.report import contents, page, pictures
+from bayesinv.cli import main
 
 ROOT = Path(__file__).parents[2]
 A = np.array([[1.0, 0.5], [0.0, 2.0], [1.0, 1.0], [3.0, -1.0]])

@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse, stats
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import from_groups, to_groups
+from bayesinv._core.adapters.arviz import from_groups, to_groups
+from bayesinv._summary import summarize
+from bayesinv.engines.gaussian.exact import draws
+from bayesinv.engines.mcmc.convergence import diagnose
 from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
-from bayesinv.exact import draws
-from bayesinv.sampling.convergence import doubts
-from bayesinv.summary import summarize
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
 
@@ -132,9 +132,9 @@ def test_a_failing_derived_quantity_does_not_lose_the_draws():
 )
 def test_faulty_chains_get_a_complaint(idata, fault, message):
     posterior = to_groups(idata)["posterior"][["x"]]
-    assert doubts(from_groups({"posterior": posterior})) == []
+    assert diagnose(from_groups({"posterior": posterior})) == []
     faulty = from_groups({"posterior": posterior.copy(data={"x": fault(posterior["x"].values)})})
-    assert message in str(doubts(faulty))
+    assert message in str(diagnose(faulty))
 
 
 def test_pictures_show_the_results(idata):

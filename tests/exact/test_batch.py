@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import bayesinv as bi
+from bayesinv.engines.gaussian.exact import batch as batches
+from bayesinv.engines.gaussian.exact.stacked import Shared, Stack
 from bayesinv.errors import InputError
-from bayesinv.exact import batch as batches
-from bayesinv.exact.stacked import Shared, Stack
 from bayesinv.noise import Gaussian
 from bayesinv.operators import Convolution, Difference, Parametric
 from bayesinv.priors import Matern, Penalty, Smooth

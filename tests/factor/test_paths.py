@@ -8,12 +8,12 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
+from bayesinv._core.linalg.line import on_line
+from bayesinv.domains.grid import unit_grid
+from bayesinv.engines.gaussian.exact.mixture import Mixture
+from bayesinv.engines.gaussian.factor import choose
+from bayesinv.engines.gaussian.factor.economy import SquaredSpectrum
 from bayesinv.errors import ImproperPosteriorError
-from bayesinv.exact.mixture import Mixture
-from bayesinv.factor import choose
-from bayesinv.factor.economy import SquaredSpectrum
-from bayesinv.grid import unit_grid
-from bayesinv.linalg.line import on_line
 from bayesinv.operators import Convolution, Difference, Kronecker
 from bayesinv.priors import Gaussian, Matern, Penalty, Smooth
 from tests.checks import assert_agrees, assert_close, draws_of

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import io, sparse
 
-from bayesinv.arrays import dense
+from bayesinv._core.arrays import dense
+from bayesinv._io.files.matrix import read_array
 from bayesinv.errors import InputError, TooLargeError
-from bayesinv.files.matrix import read_array
 
 A = np.array([[1.5, 0, -2], [0, 4e-20, 3]])
 

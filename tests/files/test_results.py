@@ -10,11 +10,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import bayesinv as bi
-from bayesinv import memory
-from bayesinv.adapters.arviz import from_groups, to_groups
+from bayesinv._core import memory
+from bayesinv._core.adapters.arviz import from_groups, to_groups
+from bayesinv._io.files import load, results, save
+from bayesinv._io.files.atomic import atomic_write
 from bayesinv.errors import InputError, TooLargeError
-from bayesinv.files import load, results, save
-from bayesinv.files.atomic import atomic_write
 
 X = np.arange(2 * 5 * 3 * 2.0).reshape(2, 5, 3, 2) ** 2
 ATTRS = {"engine": "closed form", "exact": True, "tolerance": None, "seed": 2**100, "settings": {"draws": 5}, "n": 3}

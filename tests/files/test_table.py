@@ -6,8 +6,8 @@ import numpy as np
 import openpyxl
 import pytest
 
+from bayesinv._io.files import read_table, source
 from bayesinv.errors import BayesinvWarning, InputError, TooLargeError
-from bayesinv.files import read_table, source
 
 NUMBERS = [[0.5, -1200.0], [1.0, 0.0025], [1.5, 3.25]]
 

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bayesinv._io.files import read_table
 from bayesinv.errors import BayesinvError, BayesinvWarning, InputError
-from bayesinv.files import read_table
 
 FUZZ = int(os.environ.get("BAYESINV_FUZZ", "0"))
 seeded = settings(max_examples=FUZZ or 120, derandomize=not FUZZ, deadline=None, database=None)

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
+from bayesinv._core.adapters.arviz import ess_and_rhat
 from models import nmr_t2
 from tests.checks import draws_of
 

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat
-from bayesinv.approximate.target import Target
+from bayesinv._core.adapters.arviz import ess_and_rhat
+from bayesinv.engines.mcmc import smc
+from bayesinv.engines.mcmc.particles import Tempering
+from bayesinv.engines.target import Target
 from bayesinv.errors import BayesinvWarning, InputError
 from bayesinv.operators import Nonlinear
-from bayesinv.sampling import smc
-from bayesinv.sampling.swarm import Tempering
 from tests.checks import agrees, assert_agrees, assert_close, draws_of
 from tests.nonlinear.reference import Reference, T, Y, decay, references
 
@@ -125,7 +125,7 @@ def test_vague_hyperpriors_give_the_closed_form(method, scale):
 
 @SHORT
 def test_the_ess_of_smc_counts_relatives_once(monkeypatch):
-    monkeypatch.setattr("bayesinv.sampling.swarm._PROPOSALS", ())  # so the particles are copies of a few
+    monkeypatch.setattr("bayesinv.engines.mcmc.particles._PROPOSALS", ())  # so the particles are copies of a few
     x = draws_of(sample(references()["gaussian"].problem, 1000, method="smc"))
     assert (ess_and_rhat(x)[0] < 0.8 * ess_and_rhat(np.random.default_rng(0).permuted(x, axis=1))[0]).all()
 
@@ -276,11 +276,11 @@ def test_black_boxes_get_a_chain_that_needs_no_gradient():
 RUN = """
 import os, signal, sys
 import numpy as np
-import bayesinv as bi, bayesinv.sampling.checkpoint
+import bayesinv as bi, bayesinv.engines.mcmc.checkpoint
 from bayesinv.operators import Nonlinear
 from tests.nonlinear.reference import decay, references
 
-bayesinv.sampling.checkpoint._INTERVAL = 0.0
+bayesinv.engines.mcmc.checkpoint._INTERVAL = 0.0
 calls = iter(range(10**9))
 
 def doomed(x):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import bayesinv as bi
-from bayesinv.approximate import fit_laplace
+from bayesinv.engines.laplace import fit_laplace
 from bayesinv.errors import BayesinvWarning, ImproperPosteriorError, InputError
 from bayesinv.operators import Nonlinear
 from tests.cases import GAUSSIAN_CASES

@@ -6,7 +6,7 @@ from numpy import exp
 from numpy.testing import assert_allclose
 
 import bayesinv as bi
-from bayesinv.approximate import fit_laplace
+from bayesinv.engines.laplace import fit_laplace
 
 MODELS = {
     "BoxBOD": lambda b, t: b[0] * (1 - exp(-b[1] * t)),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesinv as bi
-from bayesinv.adapters.distributions import as_distribution
+from bayesinv._core.adapters.distributions import as_distribution
 from bayesinv.errors import InputError
 from bayesinv.operators import Nonlinear
 from bayesinv.priors import LogNormal, Parameters

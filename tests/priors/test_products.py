@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import bayesinv as bi
-from bayesinv.grid import mesh, unit_grid
+from bayesinv.domains.grid import mesh, unit_grid
 from bayesinv.operators import Difference
 from bayesinv.priors import Gaussian, Matern, Penalty, Smooth
 from tests.checks import assert_close
@@ -41,7 +41,7 @@ def test_a_field_is_the_dense_prior(prior, grid):
     prior, unit = prior.bind(grid), np.eye(grid.size)
     field, root = prior.fast_field(), prior.root()
     basis, away = field.loads(unit), unit - root.null @ root.null.T
-    assert_close(field.color(np.eye(field.width)), basis.T)
+    assert_close(field.from_white(np.eye(field.width)), basis.T)
     assert_close(field.variance, (basis**2).sum(axis=1))
     assert_close(unit - field.null @ field.null.T, away)
     assert_close(field.times(away) @ away, away @ root.matrix @ root.matrix.T @ away, 1e-7)
@@ -56,7 +56,7 @@ def test_the_free_matern_field_is_exact_at_any_length(shape, nu):
     prior = Matern(nu=nu).bind(grid)
     for length in (1e-5, 0.01, 0.1, 1, 300):
         field, expected = prior.fast_field(length), prior.correlation(points[cells], points, length)
-        assert_close(field.color(field.loads(spikes)), expected, 1e-12)
+        assert_close(field.from_white(field.loads(spikes)), expected, 1e-12)
         assert_close(field.times(spikes), expected, 1e-12)
         assert field.width < 12 * grid.size
 

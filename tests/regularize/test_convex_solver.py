@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 from skimage.restoration import denoise_tv_chambolle
 
-from bayesinv.linalg import convex
-from bayesinv.linalg.convex import minimize
+from bayesinv._core.linalg import convex
+from bayesinv._core.linalg.convex import minimize
 
 N = 40
 T = (np.arange(N) + 0.5) / N

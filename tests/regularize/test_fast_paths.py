@@ -5,7 +5,7 @@ import pytest
 
 import bayesinv as bi
 from bayesinv import regularize as reg
-from bayesinv.factor import choose
+from bayesinv.engines.gaussian.factor import choose
 from tests.checks import assert_close
 
 GRID = bi.Grid.uniform(0, 1, 8) * bi.Grid.uniform(0, 1, 10)

@@ -10,8 +10,8 @@ from skimage.restoration import denoise_tv_chambolle
 
 import bayesinv as bi
 from bayesinv import regularize as reg
+from bayesinv._core.linalg import convex
 from bayesinv.errors import BayesinvWarning
-from bayesinv.linalg import convex
 from tests.checks import assert_close
 
 PROBLEM = bi.gallery.phillips(16, 0.03, rng=0)

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import bayesinv as bi
+from bayesinv._io.report import contents, pictures, tables
 from bayesinv.errors import BayesinvWarning, InputError
-from bayesinv.report import contents, pictures, tables
 
 NAME = r'=<img src=x onerror="a"> $\oops{$ &amp;'
 

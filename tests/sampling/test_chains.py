@@ -12,11 +12,11 @@ import xarray
 from numpy.testing import assert_array_equal
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import from_groups
+from bayesinv._core.adapters.arviz import from_groups
+from bayesinv.engines.base import Request
+from bayesinv.engines.mcmc.chains import Kernel, run_chains
+from bayesinv.engines.mcmc.convergence import diagnose
 from bayesinv.errors import BayesinvWarning, InputError
-from bayesinv.sampling.chains import Kernel, run_chains
-from bayesinv.sampling.convergence import doubts
-from bayesinv.sampling.request import Request
 
 PROBLEM = bi.Problem(
     np.eye(2), [1.0, 2.0], noise=bi.noise.Gaussian(std=[1.0, 2.0]), prior=bi.priors.Gaussian(mean=[0, 1], std=1.0)
@@ -160,5 +160,5 @@ def test_one_bad_cell_among_many_is_found(fault):
         x[..., 37] = np.repeat(x[:, ::20, 37], 20, axis=1)
     else:
         x[0, :, 37] = x[0, :, 37] + 0.5 if fault == "shifted" else 2 * x[0, :, 37]
-    found = doubts(from_groups({"posterior": xarray.Dataset({"x": (("chain", "draw", "cell"), x)})}))
+    found = diagnose(from_groups({"posterior": xarray.Dataset({"x": (("chain", "draw", "cell"), x)})}))
     assert "x[37]" in found[0][0]

@@ -13,10 +13,10 @@ from scipy import special, stats
 from scipy.signal import lfilter
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import ess_and_rhat, from_groups
+from bayesinv._core.adapters.arviz import ess_and_rhat, from_groups
+from bayesinv.engines.mcmc import nuts
+from bayesinv.engines.mcmc.convergence import diagnose
 from bayesinv.errors import BayesinvWarning, InputError, collect_warnings
-from bayesinv.sampling import nuts
-from bayesinv.sampling.convergence import doubts
 from tests.checks import assert_agrees, draws_of
 
 Noise, priors = bi.noise.Gaussian, bi.priors
@@ -149,7 +149,7 @@ def test_chains_that_leap_from_side_to_side_are_not_doubted():
         rng = np.random.default_rng(seed)
         x = lfilter([1], [1, 0.85], rng.standard_normal((4, 1100, 20)), axis=1)[:, 100:]
         posterior = xarray.Dataset({"x": (("chain", "draw", "cell"), x * np.reshape(spreads, (-1, 1, 1)))})
-        return doubts(from_groups({"posterior": posterior}))
+        return diagnose(from_groups({"posterior": posterior}))
 
     assert not any(map(doubted, range(3)))
     assert "not converged" in str(doubted(0, [1, 1, 1, 0.5]))

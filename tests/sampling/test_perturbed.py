@@ -9,14 +9,13 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import bayesinv as bi
+from bayesinv._core.linalg import conjugate
+from bayesinv._core.linalg.preconditioners import Diagonal
+from bayesinv.engines.gaussian.perturbed import draws as drawing
+from bayesinv.engines.gaussian.perturbed.candidates import candidates
+from bayesinv.engines.gaussian.perturbed.priors import Precision
+from bayesinv.engines.gaussian.perturbed.systems import Systems, signs
 from bayesinv.errors import BayesinvWarning, ImproperPosteriorError, InputError
-from bayesinv.linalg import conjugate
-from bayesinv.linalg.preconditioners import Diagonal
-from bayesinv.sampling import perturbed
-from bayesinv.sampling.perturbed import draws as drawing
-from bayesinv.sampling.perturbed.candidates import candidates
-from bayesinv.sampling.perturbed.priors import Precision
-from bayesinv.sampling.perturbed.systems import Systems, signs
 from tests.cases import GAUSSIAN_CASES
 from tests.checks import assert_agrees, assert_close, draws_of
 
@@ -46,7 +45,7 @@ def inpainting(side=14, **model):
 
 @pytest.mark.parametrize("case", GAUSSIAN_CASES, ids=str)
 def test_known_scales_match_the_dense_formulas_within_the_stated_errors(case):
-    found = perturbed.posterior(case.problem, draws=500, executor=1)
+    found = bi.engines.Perturbed().posterior(case.problem, draws=500, executor=1)
     assert (np.abs(found.mean - case.mean) < 0.01 * case.std).all()
     assert (np.abs(found.std - case.std) < 4.5 * found.std_error).all()
     assert found.tolerance == pytest.approx(1000**-0.5, rel=0.2)
@@ -55,7 +54,7 @@ def test_known_scales_match_the_dense_formulas_within_the_stated_errors(case):
     assert_allclose(found.functional(rows).std ** 2, np.diag(rows @ case.cov @ rows.T), rtol=4e-4)
     assert_allclose(found.predict().std ** 2, np.diag(case.A @ case.cov @ case.A.T), rtol=0.3)
     assert_close(found.resolution(2), (case.gain @ case.A)[:, 2], 1e-3)
-    assert_close(perturbed.mode(case.problem).x, case.mean, 1e-4)
+    assert_close(bi.engines.Perturbed().mode(case.problem).x, case.mean, 1e-4)
 
 
 def test_a_random_matrix_free_operator_has_the_dense_std():
@@ -131,7 +130,7 @@ def test_a_large_problem_comes_here_unasked_and_needs_few_steps():
 
 def test_the_mode_is_the_closed_forms():
     problem = bi.gallery.tomography(16, rng=0, angles=12).replace(noise=None)
-    found, exact = perturbed.mode(problem), bi.map_estimate(problem)
+    found, exact = bi.engines.Perturbed().mode(problem), bi.map_estimate(problem)
     assert dict(found.scales) == pytest.approx(dict(exact.scales), rel=0.03)  # posterior stds are 6% and more
     tikhonov = bi.regularize.tikhonov(problem, found.parameter, L=problem.prior.operator)
     assert_close(found.x, tikhonov.x, 1e-5)
@@ -160,12 +159,12 @@ def test_a_solve_that_falls_short_is_flagged(monkeypatch):
         assert sample(problem, 2, tolerance=1e-9).posterior.attrs["tolerance"] > 1e-8
     monkeypatch.setattr(conjugate, "MOST_STEPS", 2)
     with pytest.warns(BayesinvWarning, match="limit of 2 steps"):
-        assert perturbed.mode(problem).flags
+        assert bi.engines.Perturbed().mode(problem).flags
 
 
 def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
     problem = inpainting(**WHITE)
-    monkeypatch.setattr("bayesinv.exact.draws._BLOCK", 8 * problem.grid.size)
+    monkeypatch.setattr("bayesinv.engines.gaussian.exact.draws._BLOCK", 8 * problem.grid.size)
     whole, draw = sample(problem, 8), drawing._draw
 
     def interrupted(marginal, task):
@@ -177,12 +176,12 @@ def test_an_interrupt_keeps_the_finished_draws(monkeypatch):
     with pytest.warns(BayesinvWarning, match="4 of the 8"):
         assert_array_equal(draws_of(sample(problem, 8)), draws_of(whole)[:, :4])
     with pytest.warns(BayesinvWarning, match="16 of the 32"):
-        assert perturbed.posterior(problem, draws=32, executor=1).draws == 16
+        assert bi.engines.Perturbed().posterior(problem, draws=32, executor=1).draws == 16
 
 
 @pytest.mark.parametrize("count", [2, 5, 37])
 def test_the_compiled_sparse_product_is_scipys(count):
-    from bayesinv.linalg.panels import sparse_times
+    from bayesinv._core.linalg.panels import sparse_times
 
     rng = np.random.default_rng(0)
     matrix = sparse.random_array((301, 203), density=0.01, format="csr", rng=rng)

@@ -8,9 +8,9 @@ from scipy import sparse, stats
 
 import bayesinv as bi
 from bayesinv import priors
-from bayesinv.adapters.arviz import ess_and_rhat, to_groups
-from bayesinv.sampling.structured import refusal
-from bayesinv.sampling.structured.choose import kernel
+from bayesinv._core.adapters.arviz import ess_and_rhat, to_groups
+from bayesinv.engines.gibbs import refusal
+from bayesinv.engines.gibbs.choose import kernel
 from tests.checks import assert_agrees, assert_close, draws_of
 
 

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 
 import bayesinv as bi
 from bayesinv import priors
-from bayesinv.adapters.arviz import to_groups
-from bayesinv.sampling.structured import choose
+from bayesinv._core.adapters.arviz import to_groups
+from bayesinv.engines.gibbs import choose
 from tests.checks import assert_agrees, draws_of
 
 A = np.array([[1.0, 0.5], [0.3, 1.0], [1.0, 0.8], [-0.4, 0.6], [0.2, 0.1]])

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesinv as bi
-from bayesinv.adapters.arviz import to_groups
+from bayesinv._core.adapters.arviz import to_groups
 from bayesinv.gallery import applications
 from bayesinv.subspace import PiecewiseLinear, Sampling
 from tests.subspace.systems import blur, boxes, cosines, hats, midpoints, solve

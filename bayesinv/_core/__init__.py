@@ -1,0 +1,1 @@
+"""What all parts of the package use. Nothing here knows of a problem."""

@@ -1,0 +1,153 @@
+"""Stationary fields on equal cells, exact to rounding, at any correlation length.
+
+Circulant embedding alone needs a margin of many correlation lengths. But a Matérn correlation is a mixture of
+Gaussian bells. The narrow ones are embedded together with a small margin. Each wide one is a Kronecker product, and
+so smooth that its values at a few Chebyshev points determine it.
+"""
+
+import math
+from functools import cached_property, reduce
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import fft
+
+from bayesinv._core.arrays import Array, corner
+from bayesinv._core.linalg.circulant import Circulant
+from bayesinv._core.linalg.fields import Field
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import pivoted_root
+from bayesinv._core.linalg.tensor import kron_times
+
+_REACH = 8.6  # at this many widths a bell is below rounding
+
+
+class StationaryField(Field):
+    """The correlation `Σ_j weights[j] · exp(-½ Σ_i (lag_i / widths[j, i])²)`, for lags in cells and rising widths."""
+
+    def __init__(self, shape: tuple[int, ...], weights: Array, widths: Array) -> None:
+        self.shape, self.weights, self.widths = shape, weights, widths
+        self.null = np.zeros((math.prod(shape), 0))
+        split = _cheapest_split(np.array(shape), widths)
+        self._fourier, self._stds = FourierBasis(shape, "periodic"), np.zeros(0)
+        if split:
+            margins = np.where(np.array(shape) > 1, np.ceil(_REACH * widths[split - 1]), 0)
+            periods = (fft.next_fast_len(n + int(margin), real=True) for n, margin in zip(shape, margins, strict=True))
+            self._fourier = FourierBasis(tuple(periods), "periodic")
+            powers = [_power(widths[:split, i], angles) for i, angles in enumerate(self._fourier.angles)]
+            self._stds = np.sqrt(_mixed(weights[:split], [p if p.shape[1] > 1 else p**0 for p in powers])).reshape(-1)
+        self._bases: list[Array] = []
+        self._cores: list[list[Array]] = []
+        if split < len(weights):
+            points, bases = zip(*map(_interpolation, shape, widths[split]), strict=True)
+            self._bases = list(bases)
+            for weight, row in zip(weights[split:], widths[split:], strict=True):
+                share = weight ** (0.5 / len(shape))
+                bells = [_bell(np.subtract.outer(t, t), width) for t, width in zip(points, row, strict=True)]
+                self._cores.append([share * pivoted_root(bell) for bell in bells])
+            if len(shape) == 1:
+                self._cores = [[np.linalg.qr(np.hstack([core[0] for core in self._cores]).T, mode="r").T]]
+        self._ends = np.cumsum([len(self._stds), *(math.prod(root.shape[1] for root in core) for core in self._cores)])
+        self.width = int(self._ends[-1])
+
+    def from_white(self, white: Array) -> Array:
+        narrow, *wide = np.split(white, self._ends[:-1], axis=-1)
+        leading = white.shape[:-1]
+        if wide:
+            x = kron_times(self._bases, reduce(np.add, map(kron_times, self._cores, wide)))
+        else:
+            x = np.zeros((*leading, self.size))
+        if len(self._stds):
+            fields = self._fourier.synthesize(narrow * self._stds, overwrite=True)
+            x += fields.reshape(*leading, *self._fourier.shape)[corner(self.shape)].reshape(x.shape)
+        return x
+
+    def loads(self, functionals: Array) -> Array:
+        leading, parts = functionals.shape[:-1], []
+        if len(self._stds):
+            fields = np.zeros((*leading, *self._fourier.shape))
+            fields[corner(self.shape)] = functionals.reshape(*leading, *self.shape)
+            parts.append(self._fourier.analyze(fields.reshape(*leading, self._fourier.size)) * self._stds)
+        if self._cores:
+            smooth = kron_times([basis.T for basis in self._bases], functionals)
+            parts += [kron_times([root.T for root in core], smooth) for core in self._cores]
+        return np.concatenate(parts, axis=-1)
+
+    @property
+    def variance(self) -> Array:
+        return np.full(self.size, self.weights.sum())
+
+    @cached_property
+    def _toeplitz(self) -> Circulant:
+        periods = [fft.next_fast_len(2 * n - 1, real=True) for n in self.shape]
+        lags = [np.fft.fftfreq(period, 1 / period) for period in periods]
+        return Circulant(_mixed(self.weights, [_bell(t, self.widths[:, [i]]) for i, t in enumerate(lags)]))
+
+    def times(self, vectors: Array) -> Array:
+        fields = self._toeplitz.times(vectors.reshape(*vectors.shape[:-1], *self.shape))
+        return np.asarray(fields[corner(self.shape)].reshape(vectors.shape))
+
+
+def matern_mixture(nu: float, lengths: Array) -> tuple[Array, Array]:
+    """The weights and widths of the Matérn correlation with these `lengths`, in cells, along the axes.
+
+    A squared width over the squared length has a gamma distribution of shape `ν` and mean 1. The trapezoid rule in its
+    logarithm converges geometrically, and the step is set for an error below rounding.
+    """
+    if nu == np.inf:
+        return np.ones(1), lengths[None]
+    step, white = (18 + 2.5 * nu) ** -0.5, -2 * math.log(_REACH * lengths.max())
+    logs = np.arange(math.log(2 + 60 / nu), min(white, 0.0) - 4, -step)[::-1]
+    weights = step * np.exp(nu * (math.log(nu) + logs - np.exp(logs)) - math.lgamma(nu))
+    # Narrower bells are all white noise on this grid. Their weights fall as exp(ν·log), to first order in exp(log).
+    below = logs[0] - step * np.arange(1, 200)
+    tail = step * np.exp(nu * (math.log(nu) + below - np.exp(below)) - math.lgamma(nu))
+    weights[0] += tail.sum() + tail[-1] / math.expm1(nu * step)
+    keep = weights > 1e-20
+    return weights[keep] / weights.sum(), np.multiply.outer(np.exp(logs[keep] / 2), lengths)
+
+
+def _bell(lags: Array, width: Array) -> Array:
+    return np.asarray(np.exp(-0.5 * np.minimum(np.abs(lags) / width, 4 * _REACH) ** 2))
+
+
+def _power(widths: Array, angles: Array) -> Array:
+    """The spectrum of each bell on a line of cells: from its lags if it is narrow, and else from its aliases."""
+    angles, back = np.unique(angles, return_inverse=True)
+    power, narrow, lags = np.empty((len(widths), len(angles))), widths < 1, np.arange(1.0, _REACH + 1)
+    power[narrow] = 1 + 2 * _bell(lags, widths[narrow, None]) @ np.cos(np.outer(lags, angles))
+    for rows, turns in ((~narrow & (widths < 4), (-1, 0, 1)), (widths >= 4, (0,))):
+        wide = widths[rows, None]
+        power[rows] = math.sqrt(2 * np.pi) * wide * sum(_bell(angles + 2 * np.pi * k, 1 / wide) for k in turns)
+    return power[:, back]
+
+
+def _mixed(weights: Array, factors: list[Array]) -> Array:
+    """`Σ_j weights[j] · factors[0][j] ⊗ factors[1][j] ⊗ ...`."""
+    leading = weights[:, None]
+    for factor in factors[:-1]:
+        leading = (leading[:, :, None] * factor[:, None, :]).reshape(len(weights), -1)
+    return np.asarray(leading.T @ factors[-1]).reshape([factor.shape[1] for factor in factors])
+
+
+def _points_needed(cells: Array | int, widths: Array) -> Array:
+    return np.asarray(np.minimum(cells, np.ceil(16 + 4.6 * cells / widths)))
+
+
+def _cheapest_split(shape: Array, widths: Array) -> int:
+    """How many bells to embed, for the least work in one product."""
+    points = _points_needed(shape, widths)
+    embedded = np.r_[0, np.where(shape > 1, shape + _REACH * widths, 1).prod(axis=1)]
+    cores = np.cumsum((points / 2).prod(axis=1)[::-1])[::-1]
+    products = shape.prod() * points.max(axis=1) / 300 + (points**3).sum(axis=1) / 1000
+    return int(np.argmin(embedded + np.r_[cores + products, 0]))
+
+
+def _interpolation(cells: int, width: Array) -> tuple[Array, Array]:
+    """Points at which to know a field of this width or more, and the matrix that takes it from there to the cells."""
+    count = int(_points_needed(cells, width))
+    if count == cells:
+        return np.arange(float(cells)), np.eye(cells)
+    nodes, degree = chebyshev.chebpts1(count), count - 1
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    return nodes * (cells - 1) / 2, chebyshev.chebvander(np.linspace(-1, 1, cells), degree) @ to_series

@@ -1,0 +1,78 @@
+"""What priors and noise models share: their hyperparameters, and the care taken of users' subclasses."""
+
+from abc import ABC
+from collections.abc import Callable, Mapping
+from functools import cached_property, wraps
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesinv._core.arrays import Array
+from bayesinv._core.immutable import FrozenMap, Immutable, is_users
+from bayesinv._core.scales import Scale, as_scale, describe
+from bayesinv.errors import InputError
+
+
+class Part(Immutable, ABC):
+    """A prior or a noise model.
+
+    `hyperparameters` names its single, positive numbers. Each is a number if it is known, a distribution (frozen
+    `scipy.stats`, or a PyMC `.dist()`), or None for a default hyperprior that follows the size of the data.
+    """
+
+    hyperparameters: Mapping[str, Any] = FrozenMap()
+
+    _densities: ClassVar[tuple[str, ...]] = ()
+    """The methods that state the density."""
+    _derived: ClassVar[tuple[str, ...]] = ()
+    """What follows from the density, and so is not inherited by a user's subclass that changes it."""
+    _rowwise: ClassVar[tuple[str, ...]] = ()
+    """The methods that the library calls with rows of vectors, and that a user may write for one vector."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not is_users(cls):
+            return
+        own = dict(vars(cls))
+        base = next(kind for kind in cls.__mro__ if Part in kind.__bases__)
+        if own.keys() & set(cls._densities):
+            for name in set(cls._derived) - own.keys():
+                setattr(cls, name, vars(base)[name])
+        for name in own.keys() & set(cls._rowwise):
+            setattr(cls, name, _by_rows(own[name]))
+
+    @cached_property
+    def scales(self) -> Mapping[str, Scale]:
+        """The `hyperparameters`, checked."""
+        if not isinstance(self.hyperparameters, Mapping):
+            raise InputError(
+                f'The hyperparameters of {type(self).__name__} must be a dictionary, as in {{"scale": None}}; got '
+                f"{type(self.hyperparameters).__name__}."
+            )
+        return FrozenMap({name: as_scale(value, name) for name, value in self.hyperparameters.items()})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={describe(s)}' for name, s in self.scales.items())})"
+
+
+def _by_rows(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of single vectors and a dictionary of numbers, extended to rows of vectors and columns of numbers."""
+
+    @wraps(method)
+    def extended(self: Part, *arguments: Any, **named: Any) -> Any:
+        leading = np.broadcast_shapes(*(a.shape[:-1] for a in arguments if isinstance(a, np.ndarray) and a.ndim > 1))
+        if not leading:
+            return method(self, *arguments, **named)
+        rows = [method(self, *(_row(a, leading, i) for a in arguments), **named) for i in np.ndindex(leading)]
+        return np.reshape(rows, leading + np.shape(rows[0]))
+
+    return extended
+
+
+def _row(argument: Any, leading: tuple[int, ...], index: tuple[int, ...]) -> Any:
+    def pick(array: Array) -> Array:
+        return np.asarray(np.broadcast_to(array, leading + array.shape[-1:])[index])
+
+    if isinstance(argument, Mapping):
+        return {name: pick(value).item() if np.ndim(value) else value for name, value in argument.items()}
+    return pick(argument) if isinstance(argument, np.ndarray) else argument

@@ -1,0 +1,1 @@
+"""Files, the HTML report and the command line."""

@@ -1,0 +1,79 @@
+"""One view of any result: its grid, mean, std, band and draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesinv._core.adapters.arviz import to_groups
+from bayesinv._core.arrays import Array, as_probability, central_interval
+from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import Axis, Grid, from_axes
+from bayesinv.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Arrays shaped like the grid; `draws` has one more axis in front. A single estimate has no `std` or `band`."""
+
+    grid: Grid
+    name: str
+    mean: Array
+    std: Array | None = None
+    band: tuple[Array, Array] | None = None
+    draws: Array | None = None
+    truth: Array | None = None
+    label: str = "x"
+
+
+def is_idata(result: Any) -> bool:
+    """Whether `result` is ArviZ data, of either generation, with a posterior."""
+    return hasattr(result, "groups") and hasattr(result, "posterior")
+
+
+def summarize(result: Any, prob: float = 0.95, draws: int = 0) -> Summary:
+    """Summarize ArviZ data with an `x`, an `Estimate`, or anything with `.grid`, `.mean` and `.interval(prob)`."""
+    prob = as_probability(prob)
+    if isinstance(result, Summary):  # made once for several pictures
+        return result
+    if is_idata(result):
+        return _of_draws(to_groups(result), prob, draws)
+    problem = getattr(result, "problem", None)
+    known = {"truth": problem.truth, "label": problem.labels.get("x", "x")} if problem is not None else {}
+    if isinstance(result, Estimate):
+        return Summary(result.problem.grid, result.method, result.x, **known)
+    if not hasattr(result, "interval"):
+        raise InputError(f"Expected a result of sample, posterior or a regularizer; got {type(result).__name__}.")
+    shown = result.draw(draws, rng=0) if draws and hasattr(result, "draw") else None  # a picture should repeat
+    std = getattr(result, "std", None)
+    return Summary(result.grid, "posterior mean", result.mean, std, result.interval(prob), shown, **known)
+
+
+def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
+    if "x" not in groups["posterior"]:
+        raise InputError('The posterior has no variable "x". Rename the unknown to that.')
+    x = groups["posterior"]["x"].transpose("chain", "draw", ...)
+    grid = from_axes(*(_axis(x[dim]) for dim in x.dims[2:]))
+    count = x.shape[0] * x.shape[1]
+    # In slabs of the first axis, so that draws on disk are never all in memory.
+    size = max(1, 2**24 * grid.shape[0] // (count * grid.size))
+    slabs = []
+    for start in range(0, grid.shape[0], size):
+        block = np.asarray(x[:, :, start : start + size], dtype=float).reshape(count, -1, *grid.shape[1:])
+        ends = central_interval(block, prob)
+        slabs.append(np.stack([block.mean(axis=0), block.std(axis=0, ddof=min(1, count - 1)), *ends]))
+    mean, std, lo, hi = np.concatenate(slabs, axis=1)
+    shown = [np.asarray(x[divmod(int(i), x.shape[1])]) for i in np.linspace(0, count - 1, min(draws, count))]
+    truth = groups.get("constant_data", {}).get("truth")
+    truth = None if truth is None else np.asarray(truth)
+    label = x.attrs.get("long_name", "x")
+    return Summary(grid, "posterior mean", mean, std, (lo, hi), np.array(shown) if shown else None, truth, label)
+
+
+def _axis(coordinate: Any) -> Axis:
+    is_log = coordinate.attrs.get("scale") == "log"
+    points = np.asarray(coordinate)
+    if points.dtype.kind not in "iuf":
+        points = np.arange(len(points))
+    plain = Grid(np.log(points) if is_log else points).axes[0]
+    return Axis(str(coordinate.attrs.get("long_name", coordinate.name)), plain.centers, plain.edges, is_log)

@@ -1,6 +1,0 @@
-"""The mode of any smooth posterior by Gauss-Newton steps, and the Laplace approximation about it."""
-
-from bayesinv.approximate.estimate import mode
-from bayesinv.approximate.laplace import Laplace, fit_laplace
-
-__all__ = ["Laplace", "fit_laplace", "mode"]

@@ -1,0 +1,26 @@
+"""The ways of computing a posterior. `sample` chooses one, unless `method=` names it or is one of these."""
+
+from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.gaussian.exact.engine import Exact
+from bayesinv.engines.gaussian.perturbed.engine import Perturbed
+from bayesinv.engines.gibbs.engine import Structured
+from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.mcmc.mh import MH
+from bayesinv.engines.mcmc.nuts import NUTS
+from bayesinv.engines.mcmc.pcn import PCN
+from bayesinv.engines.mcmc.smc import SMC
+
+__all__ = [
+    "MH",
+    "NUTS",
+    "PCN",
+    "SMC",
+    "Cost",
+    "Draws",
+    "Engine",
+    "Exact",
+    "Laplace",
+    "Perturbed",
+    "Request",
+    "Structured",
+]

@@ -1,0 +1,64 @@
+"""The one choice of an engine for a problem."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bayesinv._core.arrays import one_of
+from bayesinv.engines import limits
+from bayesinv.engines.base import Engine
+from bayesinv.engines.gaussian.exact.engine import Exact
+from bayesinv.engines.gaussian.factor.choose import has_closed_form
+from bayesinv.engines.gaussian.perturbed.engine import Perturbed
+from bayesinv.engines.gibbs.engine import Structured
+from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.mcmc.mh import MH
+from bayesinv.engines.mcmc.nuts import NUTS
+from bayesinv.engines.mcmc.pcn import PCN
+from bayesinv.engines.mcmc.smc import SMC
+from bayesinv.errors import InputError
+from bayesinv.problem import Problem
+
+ENGINES: dict[str, Engine] = {
+    engine.name: engine for engine in (Exact(), Perturbed(), Structured(), NUTS(), PCN(), MH(), SMC(), Laplace())
+}
+METHODS = tuple(ENGINES)
+
+
+class Choice(NamedTuple):
+    """An engine, why it suits, and by name why each that would have come before it does not."""
+
+    engine: Engine
+    reason: str
+    passed_over: dict[str, str]
+
+
+def choose(problem: Problem, method: str | Engine = "auto") -> Choice:
+    """The engine that was asked for, if it can take the problem; or for `"auto"`, the best that can."""
+    if isinstance(method, type) and issubclass(method, Engine):
+        raise InputError(f"method is the class {method.__name__}, not called. Write {method.__name__}().")
+    if isinstance(method, Engine) or one_of(method, "method", ("auto", *METHODS)) != "auto":
+        engine = method if isinstance(method, Engine) else ENGINES[method]
+        if obstacle := engine.unsupported(problem):
+            raise InputError(f'method={engine.name!r} cannot sample this problem: {obstacle}. Use method="auto".')
+        return Choice(engine, "it was asked for", {})
+    passed_over: dict[str, str] = {}
+    for name, reason in _preferences(problem):
+        if not (obstacle := ENGINES[name].unsupported(problem)):
+            return Choice(ENGINES[name], reason, passed_over)
+        passed_over[name] = obstacle
+    obstacles = "; ".join(f"{name}: {obstacle}" for name, obstacle in passed_over.items())
+    raise InputError(f"No engine can sample this problem ({obstacles}). Simplify its prior or noise.")
+
+
+def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
+    """Engines in order of merit, each with the reason to use it."""
+    if problem.is_linear_gaussian:
+        if not has_closed_form(problem):
+            yield "perturbed", "the problem is linear-Gaussian, but too large to factor"
+        yield "exact", "the problem is linear-Gaussian, so its posterior has a closed form"
+    if problem.prior.is_structured:
+        yield "structured", "the prior is Gaussian but for its bounds or its local scales, and so is the rest"
+    yield "nuts", "there is no closed form, and the density has a gradient"
+    if problem.grid.size >= limits.RANDOM_WALK:
+        yield "pcn", "there is no gradient, and the unknowns are too many for a random walk"
+    yield "mh", "there is no gradient, and the unknowns are few"

@@ -1,0 +1,66 @@
+"""What a result predicts for the readings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesinv._core.adapters.arviz import to_groups
+from bayesinv._core.arrays import Array, rms
+from bayesinv._estimate import Estimate
+from bayesinv._summary import is_idata
+from bayesinv.engines.result import predictions
+from bayesinv.engines.sample import sample
+from bayesinv.errors import InputError
+from bayesinv.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Noise-free readings, a row for each of some draws (one row for an estimate), and the noise's error bars."""
+
+    predicted: Array
+    error_bars: Array
+
+
+def some_draws(problem: Problem, idata: Any, count: int) -> tuple[Array, dict[str, Array]]:
+    """At most `count` evenly spread draws of the flat `x` and of the scales, shaped as one chain."""
+    groups = to_groups(idata)
+    posterior, names = groups["posterior"], [*problem.unknowns, *problem.extras]
+    observed = groups.get("observed_data", {}).get("y")
+    if (
+        any(name not in posterior for name in ["x", *names])
+        or np.prod(posterior["x"].shape[2:]) != problem.grid.size
+        or (observed is not None and not np.array_equal(np.ravel(observed), problem.data))
+    ):
+        raise InputError("These draws are of another problem: their data, cells or unknowns differ. Sample this one.")
+    step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // count)
+    chosen = posterior.isel(draw=slice(None, None, step))
+    x = np.asarray(chosen["x"], dtype=float).reshape(1, -1, problem.grid.size)
+    return x, {name: np.asarray(chosen[name]).reshape(1, -1) for name in names}
+
+
+def fitted(problem: Problem, result: Any) -> Fitted:
+    """From a result of `sample`, `posterior`, `map_estimate` or a regularizer."""
+    count = int(np.clip(2**24 // max(len(problem.data), problem.grid.size), 16, 1000))
+    if isinstance(result, Estimate):
+        return _of_estimate(problem, result)
+    if not is_idata(result):  # a closed form has no draws of the scales, and they are cheap to make
+        result = sample(problem.replace(derived=None), count, chains=1, rng=0)
+    blocks = list(predictions(problem, *some_draws(problem, result, count)))
+    bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in blocks]
+    expected = [predicted + problem.noise.offset(own) for _, own, predicted in blocks]
+    return Fitted(np.concatenate(expected), np.median(np.concatenate(bars), axis=0))
+
+
+def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:
+    values = dict(problem.start) | problem.known | dict(estimate.scales)
+    x = estimate.x.reshape(-1)
+    values |= Estimate.at_mode(problem, x, values).scales
+    predicted = problem.predict(x, values)
+    bars = np.broadcast_to(problem.noise.error_bars(predicted, values), predicted.shape)
+    predicted = predicted + problem.noise.offset(values)
+    unset = set(problem.unknowns) - set(estimate.scales)
+    if problem.noise.is_gaussian and unset & set(problem.noise.scales):  # only the residual tells the level
+        bars = bars * (rms((problem.data - predicted) / bars) or 1.0)
+    return Fitted(predicted[None], bars)

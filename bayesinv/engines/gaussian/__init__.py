@@ -1,0 +1,1 @@
+"""Linear-Gaussian problems: their standard form, closed form and iterations."""

@@ -1,0 +1,111 @@
+"""The engine that draws from the closed form."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesinv._core import progress
+from bayesinv._core.arrays import Array
+from bayesinv._core.parallel import count_cores, iter_tasks, limit_cores
+from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
+from bayesinv._estimate import Estimate
+from bayesinv.engines.base import Draws, Engine, Request, refuse_options
+from bayesinv.engines.gaussian.exact.draws import Plan, Task
+from bayesinv.engines.gaussian.exact.mixture import Conditional, Mixture
+from bayesinv.engines.gaussian.exact.peak import gaussian_mode
+from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.problem import Problem
+
+_WORTH_THREADS = 2**18  # numbers in all the draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exact(Engine):
+    """The closed form of a linear-Gaussian problem.
+
+    Independent draws. On Ctrl-C, those that are finished.
+    """
+
+    name = "exact"
+
+    def unsupported(self, problem: Problem) -> str | None:
+        return None if problem.is_linear_gaussian else "it needs a linear operator, Gaussian noise and a Gaussian prior"
+
+    def sample(self, problem: Problem, request: Request) -> Draws:
+        chains, count = request.chains, request.chains * request.draws
+        # The singular vectors of tiny singular values, and so the draws, would change with the BLAS threads.
+        with limit_cores(1):
+            mixture = Mixture(problem, request.progress)
+            plan = Plan(mixture, count, request.seed)
+        mixture.warn_if_rounded()
+        # In rounds that double, so that an interrupt keeps the early slots and a component is seldom factored again.
+        tasks = sorted(plan.tasks, key=lambda task: int(task.slots[0]).bit_length())
+        x, done = request.allocate(problem.grid.size), np.zeros(count, dtype=bool)
+
+        def keep(slots: Array, block: Array) -> None:
+            x[slots % chains, slots // chains], done[slots] = block, True
+
+        def fill(task: Task, component: Conditional) -> None:
+            for slots, block in task.blocks(component, mixture.prior):
+                keep(slots, block)
+
+        try:
+            with progress.bar(count, "Drawing", request.progress) as advance, limit_threads(1):
+                # Sending draws between local processes would cost as much as making them, so cores share them by threads.
+                if request.executor is None or as_count_of_cores(request.executor):
+                    jobs = (partial(fill, task, mixture.conditional(task.point)) for task in tasks)
+                    finished = _on_threads(jobs, count_cores(request.executor) if x.size > _WORTH_THREADS else 1)
+                else:
+                    finished = iter_tasks(_run, mixture, tasks, executor=request.executor, progress=False)
+                with closing(finished):
+                    for task, block in zip(tasks, finished, strict=True):
+                        if block is not None:
+                            keep(task.slots, block)
+                        advance(len(task.slots))
+        except KeyboardInterrupt:
+            # Tasks go by component, so only an unbroken run of finished draws is a fair sample.
+            if not done[:chains].all():
+                raise
+        kept = int(np.argmin(np.r_[done, False])) // chains
+        return Draws(
+            x=x[:, :kept],
+            values={name: value.reshape(-1, chains).T[:, :kept] for name, value in plan.values.items()},
+            stats={"diverging": np.zeros((chains, kept), dtype=bool)},
+            independent=True,
+            exact=mixture.is_exact,
+            tolerance=mixture.tolerance,
+            details={"path": mixture.heaviest.spectrum.path, "log_evidence": mixture.cubature.log_integral},
+        )
+
+    def posterior(self, problem: Problem, *, progress: bool | None = None, **options: Any) -> Posterior:
+        refuse_options("posterior", options, "this problem has a closed form")
+        return Posterior(problem, progress)
+
+    def mode(self, problem: Problem, **options: Any) -> Estimate:
+        refuse_options("map_estimate", options, "this problem has a closed form")
+        return gaussian_mode(Posterior(problem))
+
+
+def _run(mixture: Mixture, task: Task) -> Array:
+    with limit_cores(1):
+        return task.run(mixture)
+
+
+def _on_threads(jobs: Iterable[Callable[[], None]], cores: int) -> Generator[Any, None, None]:
+    """Run the jobs, taking only a few ahead, and yield as each in turn is finished."""
+    if cores == 1:
+        yield from (job() for job in jobs)
+        return
+    with ThreadPoolExecutor(cores) as pool:
+        running: deque[Future[None]] = deque()
+        for job in jobs:
+            running.append(pool.submit(job))
+            if len(running) > 2 * cores:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)

@@ -1,0 +1,292 @@
+"""A linear-Gaussian posterior as a mixture over the unknowns that change the factorization.
+
+Those are the correlation length, the operator's parameters, and the ratios of the noise levels of joined data sets.
+At each value of them a `Conditional` holds the standard form and the posterior of the two remaining scales.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesinv._core import memory
+from bayesinv._core import progress as bars
+from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.lattice import Cubature, Point, by_importance, on_lattice
+from bayesinv._core.scales import Hyperprior, weak
+from bayesinv._defaults import is_vast
+from bayesinv.engines.gaussian.exact.evidence import Evidence
+from bayesinv.engines.gaussian.exact.ranks import Ranks
+from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
+from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, factorizer
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
+from bayesinv.errors import InputError, warn
+from bayesinv.noise.blocks import Blocks
+from bayesinv.noise.whitener import Whitener
+from bayesinv.operators.base import Operator
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.problem import Problem
+
+CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """An unknown's free coordinate, shifted and scaled so that its hyperprior lies mostly within ±2.
+
+    A ratio of noise levels has no hyperprior of its own: `hyperprior` then only says where to look.
+    """
+
+    name: str
+    hyperprior: Hyperprior
+    is_ratio: bool = False
+
+    @cached_property
+    def _frame(self) -> tuple[float, float]:
+        lo, middle, hi = self.hyperprior.to_free(self.hyperprior.quantile([0.16, 0.5, 0.84]))
+        if not np.isfinite(hi - lo):
+            raise InputError(f"The hyperprior of {self.name} spans more than floating point can hold. Narrow it.")
+        return float(middle), float(hi - lo) / 2
+
+    def value(self, place: Any) -> Array:
+        middle, unit = self._frame
+        return self.hyperprior.from_free(middle + unit * place)
+
+    def log_density(self, place: float) -> float:
+        middle, unit = self._frame
+        return math.log(unit) + (0.0 if self.is_ratio else float(self.hyperprior.free_logpdf(middle + unit * place)))
+
+    def log_height(self, place: float) -> float:
+        """The density whose peak `map_estimate` seeks: of a scale's logarithm, and of any other parameter itself."""
+        if self.is_ratio:
+            return 0.0
+        value = self.value(place)
+        return float(
+            self.hyperprior.log_logpdf(np.log(value)) if self.hyperprior.positive else self.hyperprior.logpdf(value)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """The problem at fixed `values` of the coordinates."""
+
+    values: dict[str, float]
+    operator: Operator
+    whitener: Whitener
+    spectrum: Spectrum
+    beta: Array
+    rest: float
+    scales: ScalePosterior
+
+    @property
+    def lam(self) -> float:
+        """The geometric posterior mean of `σ/τ`."""
+        return float(np.exp(-self.scales.nodes.weights @ self.scales.nodes.v))
+
+    @property
+    def prior_std(self) -> float:
+        nodes = self.scales.nodes
+        return float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v)))
+
+    @property
+    def truncation(self) -> float:
+        """Roughly the most by which the factorization moves a linear function's mean, in posterior stds."""
+        nodes = self.scales.nodes
+        return float(nodes.weights @ self.spectrum.error(np.exp(-nodes.v)))
+
+    @property
+    def rounding(self) -> float:
+        """The same for the rounding of the singular values, which is that of the largest."""
+        s = self.spectrum.s[~self.spectrum.free]
+        return float(EPS * s.max() / np.hypot(s.min(), self.lam)) if s.any() else 0.0
+
+
+class Mixture:
+    """The whole posterior of a linear-Gaussian problem."""
+
+    def __init__(self, problem: Problem, progress: bool | None = None) -> None:
+        assert isinstance(problem.prior, GaussianPrior)
+        self.problem, self.prior = problem, problem.prior
+        unknowns = problem.unknowns
+        levels = [name for name in problem.noise.scales if name in unknowns]
+        # If all noise levels are unknown, the first is σ and the others are ratios to it. If not, σ is fixed.
+        self.levels = levels if len(levels) == len(problem.noise.scales) else []
+        self.coordinates = [Coordinate(k, p) for k, p in unknowns.items() if k != "prior_std" and k not in self.levels]
+        self.coordinates += [
+            Coordinate(name, weak(unknowns[name].median / unknowns[levels[0]].median, 2.0), is_ratio=True)
+            for name in self.levels[1:]
+        ]
+        self._conditionals: dict[Point, Conditional] = {}
+        self._scales: dict[Point, ScalePosterior] = {}
+        self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
+        self._ranks, self._bytes = Ranks(), 0
+        self.cubature = self._integrate(progress)
+
+    def _integrate(self, progress: bool | None) -> Cubature:
+        from bayesinv._core.linalg.line import on_line
+
+        if not self.coordinates:
+            return Cubature(np.zeros((1, 0)), np.ones(1), self.conditional(()).scales.log_evidence, 0.0)
+        with bars.bar(None, "Integrating over " + ", ".join(c.name for c in self.coordinates), progress) as advance:
+
+            def log_density(point: Point) -> float:
+                advance(1)
+                prior = self._log_prior(point)
+                return prior + self.scales(point).log_evidence if prior > -np.inf else prior
+
+            log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
+            if len(self.coordinates) > 2:
+                cubature = by_importance(log_density, len(self.coordinates))
+            elif self._is_dear and (sparing := on_line(lambda place: log_density((place,)))):
+                cubature = sparing
+            else:  # the evidence of an operator's parameter often has several peaks, so it is scanned more finely
+                fine = 0.125 * len(self.coordinates)
+                cubature = on_lattice(log_density, [1.0 if c.hyperprior.positive else fine for c in self.coordinates])
+        if cubature.tolerance > (0.07 if cubature.steps is None else 1e-3):
+            warn(
+                f"The integral over {', '.join(c.name for c in self.coordinates)} did not settle: its relative error "
+                f"is about {cubature.tolerance:.1g}. The posterior is rough, or far from normal, in them. "
+                "Fix one of them, or narrow its hyperprior."
+            )
+        return cubature
+
+    @property
+    def _is_dear(self) -> bool:
+        """Whether the length alone varies, and each value of it takes a large factorization."""
+        return bool(self._ranks.chosen) and [c.name for c in self.coordinates] == ["prior_length"]
+
+    def _log_prior(self, point: Point) -> float:
+        return sum(c.log_density(place) for c, place in zip(self.coordinates, point, strict=True))
+
+    def conditional(self, point: Point) -> Conditional:
+        """The standard form and the posterior of the scales, at one point of the coordinates."""
+        if point in self._conditionals:
+            return self._conditionals[point]
+        problem = self.problem
+        values = {c.name: float(c.value(place)) for c, place in zip(self.coordinates, point, strict=True)}
+        operator, whitener, factorize = self._factorizer({k: v for k, v in values.items() if k != "prior_length"})
+        center, length = self.prior.center, values.get("prior_length")
+        data = problem.data - operator.apply(center) if center.any() else problem.data
+
+        def component(spectrum: Spectrum) -> Conditional:
+            beta, rest = spectrum.project(data)
+            scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
+            return Conditional(values, operator, whitener, spectrum, beta, float(rest), scales)
+
+        if self.coordinates and isinstance(factorize, MatrixFactorizer) and factorize.most:
+            found = self._ranks.fit(point, self._log_prior(point), factorize, length, data, component)
+        else:
+            found = component(factorize(length))
+            # Very precise data need the faintest modes. Data that no sensible x fits would only chase their rounding.
+            if (
+                isinstance(factorize, MatrixFactorizer)
+                and factorize.blur > 0.03 * found.lam
+                and not is_vast(problem, found.prior_std)
+            ):
+                found = component(factorize.whole(length))
+        kept, room = self._conditionals, CACHE_BYTES
+        if self._is_dear:  # all the nodes of its rule
+            room = max(room, min(10 * found.spectrum.nbytes, (self._bytes + memory.available()) // 3))
+        self._bytes += found.spectrum.nbytes + found.beta.nbytes
+        while kept and self._bytes > room:
+            dropped = kept.pop(min(kept, key=lambda p: kept[p].scales.log_evidence))
+            self._bytes -= dropped.spectrum.nbytes + dropped.beta.nbytes
+        kept[point], self._scales[point] = found, found.scales
+        return found
+
+    def scales(self, point: Point) -> ScalePosterior:
+        """That of `conditional(point)`. It is small, and is kept when its spectrum is forgotten."""
+        return self._scales.get(point) or self.conditional(point).scales
+
+    def scale_posterior(self, evidence: Evidence, values: dict[str, float]) -> ScalePosterior:
+        """The posterior of the two scales, at the given values of the coordinates."""
+        problem = self.problem
+        ties: list[Tie] = [(problem.unknowns[name], math.log(values.get(name, 1.0))) for name in self.levels]
+        noise = ties or (1.0 if isinstance(problem.noise, Blocks) else problem.known["noise_std"])
+        return ScalePosterior(evidence, noise, problem.unknowns.get("prior_std") or problem.known["prior_std"])
+
+    def _factorizer(self, values: dict[str, float]) -> tuple[Operator, Whitener, Factorizer]:
+        if self._shared is None or self._shared[0] != values:
+            everything = self.problem.known | values
+            operator, whitener = self.problem.operator(everything), self.problem.weighting(everything)
+            self._shared = values, operator, whitener, factorizer(operator, whitener, self.prior)
+        return self._shared[1:]
+
+    def __iter__(self) -> Iterator[tuple[float, Conditional]]:
+        """Each component with its weight."""
+        for point, weight in zip(self.cubature.points.tolist(), self.cubature.weights, strict=True):
+            yield float(weight), self.conditional(tuple(point))
+
+    @cached_property
+    def heaviest(self) -> Conditional:
+        return self.conditional(tuple(self.cubature.points[np.argmax(self.cubature.weights)].tolist()))
+
+    @cached_property
+    def truncation(self) -> float:
+        """That of the components, on average."""
+        errors = np.array([self._ranks.error(tuple(point)) for point in self.cubature.points.tolist()])
+        return max(self.heaviest.truncation, float(self.cubature.weights @ errors))
+
+    @property
+    def tolerance(self) -> float:
+        """An estimate of the largest relative error among the quadratures and the factorization."""
+        heaviest = self.heaviest
+        rounding = heaviest.rounding if heaviest.rounding > 1e-8 else 0.0
+        return max(self.cubature.tolerance, heaviest.scales.tolerance, self.truncation, rounding)
+
+    def warn_if_rounded(self) -> None:
+        """Warn where rounding passes for a measurement."""
+        if max(self.heaviest.rounding, self.heaviest.truncation) > 0.1:
+            warn(
+                "Rounding spoils this posterior: the noise is less than 1e-13 of the largest signal that the prior "
+                "allows, so directions that the data do not measure may seem measured. For data with no noise, state "
+                "a small noise level. For a prior that is meant to be flat, use a smaller std, or a Penalty."
+            )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether all is closed form or converged quadrature, with no Monte Carlo error and no real truncation."""
+        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.truncation <= 1e-6
+
+    def named(self, values: dict[str, Any], u: Any, v: Any) -> dict[str, Any]:
+        """Every unknown by its own name, from the values of the coordinates and of the two scales."""
+        found = (
+            values | {name: np.exp(u) * values.get(name, 1.0) for name in self.levels} | {"prior_std": np.exp(u + v)}
+        )
+        return {name: found[name] for name in self.problem.unknowns}
+
+    @cached_property
+    def peak(self) -> Conditional:
+        """The component in which the marginal posterior of the logarithms of the scales is greatest."""
+        from scipy.interpolate import CubicSpline
+        from scipy.optimize import minimize, minimize_scalar
+
+        def depth(place: Any) -> float:
+            point = tuple(np.atleast_1d(place).tolist())
+            prior = sum(c.log_height(p) for c, p in zip(self.coordinates, point, strict=True))
+            return -prior - self.scales(point).peak[2] if prior > -np.inf else np.inf
+
+        if not self.coordinates:
+            return self.heaviest
+        points, steps = self.cubature.points, self.cubature.steps
+        if self._is_dear and steps is not None:  # between the nodes, a spline stands in for more factorizations
+            places = np.sort(points[np.argsort(-self.cubature.weights)[:7], 0])
+            if len(places) > 3 and np.isfinite(depths := [depth(place) for place in places]).all():
+                spline = CubicSpline(places, depths)
+                if spline(turn := min(spline.derivative().roots(extrapolate=False), key=spline, default=np.nan)) <= min(
+                    depths
+                ):
+                    return self.conditional((float(turn),))
+        start = min(points[np.argsort(-self.cubature.weights)[:12]], key=depth)
+        steps = points.std(axis=0) if steps is None else steps
+        if len(start) == 1:
+            ends = start[0] - 2 * steps[0], start[0] + 2 * steps[0]
+            best = minimize_scalar(depth, bounds=ends, options={"xatol": 1e-5 * steps[0]})
+        else:
+            simplex = np.vstack([start, start + np.diag(steps)])
+            options = {"initial_simplex": simplex, "xatol": 1e-3 * steps.min(), "fatol": 1e-6}
+            best = minimize(depth, start, method="Nelder-Mead", options=options)
+        return self.conditional(tuple(np.atleast_1d(best.x).tolist()))

@@ -1,0 +1,175 @@
+"""Which way to the standard form a problem takes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property, partial
+from typing import TypeAlias
+
+from scipy import sparse
+
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.roots import times
+from bayesinv.engines import limits
+from bayesinv.engines.gaussian.factor.dense import DenseSpectrum, Reduced, Whitened
+from bayesinv.engines.gaussian.factor.economy import SquaredSpectrum
+from bayesinv.engines.gaussian.factor.kronecker import KroneckerSpectrum, axis_problems
+from bayesinv.engines.gaussian.factor.lowrank import TOLERANCE, LowRankSpectrum, root_rounding, truncated, truncated_for
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
+from bayesinv.engines.gaussian.factor.transform import Response, TransformSpectrum
+from bayesinv.noise.whitener import Whitener
+from bayesinv.operators.base import Matrix, Operator
+from bayesinv.operators.convolution import Convolution
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.matern import Matern
+from bayesinv.problem import Problem
+
+Factorizer: TypeAlias = Callable[[float | None], Spectrum]
+"""Gives the spectrum at a value of `prior_length` (None if that is not unknown), sharing work between values."""
+
+_SMALL = 400  # up to this many unknowns, looking for a low rank costs more than it saves
+
+
+def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> bool:
+    """Whether some path gives the spectrum at a reasonable cost. If not, iterations take over."""
+    return operator.shape[1] <= limits.DENSE_FACTOR or _fast(operator, whitener, prior) is not None
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Whether the problem is linear-Gaussian, with a factorization that can be afforded."""
+    prior = problem.prior
+    return (
+        problem.is_linear_gaussian
+        and isinstance(prior, GaussianPrior)
+        and is_affordable(problem.operator(), problem.weighting(), prior)
+    )
+
+
+def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer:
+    """The fastest path that is right for this operator, noise and bound prior."""
+    return _fast(operator, whitener, prior) or _Dense(partial(Whitened, operator, whitener), prior)
+
+
+def factorize(operator: Operator, whitener: Whitener, prior: GaussianPrior, length: float | None = None) -> Spectrum:
+    """The standard form."""
+    return factorizer(operator, whitener, prior)(length)
+
+
+def _fast(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer | None:
+    # Which structure a prior has does not depend on its length, so any will do to ask.
+    length = 0.3 * max(axis.extent for axis in prior.grid.axes)
+    if (
+        isinstance(operator, Convolution)
+        and (operator.boundary == "periodic" or (operator.boundary == "reflect" and operator.is_symmetric))
+        and whitener.uniform is not None
+        and operator.grid.shape == prior.grid.shape
+        and prior.fourier_stds(FourierBasis(prior.grid.shape, operator.boundary), length) is not None
+    ):
+        return _Transform(operator, whitener, prior)
+    axes = axis_problems(operator, whitener, prior.grid)
+    if axes and max(prior.grid.shape) <= limits.DENSE_FACTOR and prior.axis_roots(length):
+        return _Kronecker(axes, whitener, prior)
+    return _low_rank(operator, whitener, prior, length) if operator.shape[1] > _SMALL else None
+
+
+def _low_rank(operator: Operator, whitener: Whitener, prior: GaussianPrior, length: float) -> Factorizer | None:
+    rows, n = whitener.shape[0], operator.shape[1]
+    most = min(n // 2, limits.DENSE_FACTOR**2 // n)
+    is_sparse = isinstance(operator, Convolution) or (isinstance(operator, Matrix) and sparse.issparse(operator.matrix))
+    reduced, wanted = None, min(most, rows // 2, n // 3)
+    if wanted >= 32 and (
+        n <= limits.DENSE_FACTOR or not is_sparse
+    ):  # large sparse operators hardly ever have a low rank
+        reduced = truncated(operator, whitener, wanted)
+    if reduced is None and rows > most:
+        return None
+    field = prior.fast_field(length) or (prior.field(length) if n <= limits.DENSE_FACTOR else None)
+    if field is None:
+        return None
+    # A prior whose std differs by many orders between cells may magnify what was left out.
+    if reduced and (error := reduced.error(lambda x: whitener.apply(operator.apply(x)), field)) <= 10 * TOLERANCE:
+        return _LowRank(partial(copy, reduced), prior, error)
+    return _LowRank(partial(Whitened, operator, whitener), prior, 0.0) if rows <= most else None
+
+
+class _Transform:
+    def __init__(self, operator: Convolution, whitener: Whitener, prior: GaussianPrior) -> None:
+        self.operator, self.whitener, self.prior = operator, whitener, prior
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.operator, self.whitener)
+
+    def __call__(self, length: float | None) -> Spectrum:
+        stds = self.prior.fourier_stds(self.response.fourier, length)
+        assert stds is not None
+        return TransformSpectrum(self.response, stds)
+
+
+class _Kronecker:
+    def __init__(self, axes: list[tuple[Operator, Whitener]], whitener: Whitener, prior: GaussianPrior) -> None:
+        self.axes, self.whitener, self.prior = axes, whitener, prior
+
+    @cached_property
+    def whitened(self) -> list[Whitened]:
+        return [Whitened(*axis) for axis in self.axes]
+
+    def __call__(self, length: float | None) -> Spectrum:
+        roots = self.prior.axis_roots(length)
+        assert roots is not None
+        return KroneckerSpectrum(list(map(DenseSpectrum, self.whitened, roots)), self.whitener)
+
+
+class MatrixFactorizer(ABC):
+    """Factors the matrix in `reduced`. Under a smooth field, `most` of its modes or fewer may be all that matter."""
+
+    blur: float = 0.0
+    """The singular values below which `whole` is more accurate than a call."""
+
+    def __init__(self, reduced: Callable[[], Reduced], prior: GaussianPrior) -> None:
+        self._reduced, self.prior = reduced, prior
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return self._reduced()
+
+    @property
+    def most(self) -> int:
+        rows = len(self.reduced.matrix)
+        return 2 * rows // 5 if isinstance(self.prior, Matern) and rows > _SMALL else 0
+
+    @abstractmethod
+    def __call__(self, length: float | None) -> Spectrum: ...
+
+    def squared(self, length: float | None) -> Spectrum:
+        """All modes, by a way that may be quicker and less accurate than `whole`."""
+        return self.whole(length)
+
+    def whole(self, length: float | None) -> Spectrum:
+        """All modes, down to those that a dense root of the covariance would lose to rounding."""
+        return LowRankSpectrum(self.reduced, self.prior.fast_field(length) or self.prior.field(length), 0.0)
+
+
+class _LowRank(MatrixFactorizer):
+    def __init__(self, reduced: Callable[[], Reduced], prior: GaussianPrior, tolerance: float) -> None:
+        super().__init__(reduced, prior)
+        self.tolerance = tolerance
+
+    def __call__(self, length: float | None) -> Spectrum:
+        return LowRankSpectrum(self.reduced, self.prior.field(length), self.tolerance)
+
+
+class _Dense(MatrixFactorizer):
+    @cached_property
+    def blur(self) -> float:  # type: ignore[override]
+        rounds = isinstance(self.prior, Matern) and self.prior.boundary == "free" and self.prior.grid.is_uniform
+        return root_rounding(self.reduced) if rounds else 0.0
+
+    def __call__(self, length: float | None) -> Spectrum:
+        field = self.prior.fast_field(length) if self.most else None
+        if field and (reduced := truncated_for(self.reduced, field, self.most)):
+            return LowRankSpectrum(reduced, field, reduced.error(partial(times, self.reduced.matrix), field))
+        return DenseSpectrum(self.reduced, self.prior.root(length))
+
+    def squared(self, length: float | None) -> Spectrum:
+        return SquaredSpectrum(self.reduced, self.prior.root(length))

@@ -1,0 +1,83 @@
+"""The engine that draws from the Laplace approximation. It is not exact, and says how far it is off."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesinv._core import progress
+from bayesinv._core.parallel import limit_cores
+from bayesinv._core.seeds import stream
+from bayesinv._estimate import Estimate
+from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.laplace import fit_laplace
+from bayesinv.engines.laplace.estimate import mode, several_modes
+from bayesinv.engines.laplace.search import SETTLED
+from bayesinv.errors import BayesinvError, warn
+from bayesinv.operators.base import attempt
+from bayesinv.problem import Problem
+
+_CHECKED = 200  # draws at which the true density is evaluated
+_POOR = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(Engine):
+    """The Laplace approximation. It is not exact, and says how far it is off.
+
+    Independent draws: the scales from a Gaussian about their peak, and `x` from a Gaussian given them.
+
+    The result's `efficiency` is the share of some draws that would count after importance weighting: 1 if exact.
+    """
+
+    name = "laplace"
+    start: Any = None
+
+    def unsupported(self, problem: Problem) -> str | None:
+        return "a bounded or non-smooth prior is nothing like a Gaussian" if problem.prior.is_structured else None
+
+    def sample(self, problem: Problem, request: Request) -> Draws:
+        count, rng = request.chains * request.draws, stream(request.seed, 0)
+        with limit_cores(1), np.errstate(all="ignore"), progress.bar(count, "Drawing", request.progress) as advance:
+            fit = fit_laplace(problem, self.start)
+            target, scales = fit.given.target, len(fit.given.t)
+            x, weights = request.allocate(target.cells), []
+            values = {name: np.empty(x.shape[:2]) for name in [*target.hyperpriors, *target.extras]}
+            for index in range(max(count, _CHECKED)):
+                given, gaussian, white = fit.given, fit.gaussian, rng.standard_normal(scales + target.size)
+                if scales:
+                    given = target.given(fit.given.t + fit.scale_root @ white[:scales], fit.given)
+                    if (found := attempt(fit.linearization.gaussian, given)) is None:
+                        raise BayesinvError(f'The model fails at {given.values}, which were drawn. Use method="mh".')
+                    gaussian = found[0]
+                z = gaussian.from_white(white[scales:])
+                if index < _CHECKED:
+                    weights.append(given.evaluate(z).log_density + gaussian.log_volume + white @ white / 2)
+                if index < count:
+                    v, place = given.latent(z), (index % request.chains, index // request.chains)
+                    x[place] = target.x(v)
+                    drawn = given.values | dict(zip(target.extras, v[target.cells :], strict=True))
+                    for name, column in values.items():
+                        column[place] = drawn[name]
+                    advance()
+            relative = np.nan_to_num(np.exp(np.array(weights) - max(weights)))
+            efficiency = float(np.nan_to_num(relative.mean() ** 2 / (relative**2).mean()))
+        if fit.rival:
+            warn(several_modes(fit.rival))
+        if efficiency < _POOR or fit.found.distance > 100 * SETTLED:
+            warn(
+                f"The Laplace approximation is poor here: its efficiency is {efficiency:.2g}, where 1 is exact, so its "
+                'error bars may be wrong. Use method="auto".'
+            )
+        return Draws(
+            x=x,
+            values=values,
+            stats={"diverging": np.zeros(x.shape[:2], dtype=bool)},
+            independent=True,
+            exact=False,
+            tolerance=np.nan,
+            details={"approximation": "Laplace", "efficiency": efficiency},
+        )
+
+    def mode(self, problem: Problem, **options: Any) -> Estimate:
+        return mode(problem, **({"start": self.start} | options))

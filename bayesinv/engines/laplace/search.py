@@ -1,0 +1,168 @@
+"""The mode at fixed scales: Gauss-Newton steps in SciPy's trust region."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from bayesinv._core.arrays import Array, rms
+from bayesinv.engines.laplace.gaussian import Gaussian
+from bayesinv.engines.target import Given, Point
+from bayesinv.errors import InputError
+from bayesinv.operators.base import attempt
+from bayesinv.priors.reparameterization import Quadratic
+
+SETTLED = 1e-3
+"""A search has converged if it ends within this many posterior standard deviations of the mode."""
+
+_RESTARTS = 4
+_DIRECT = 200  # up to this many unknowns the trust region is solved by an SVD, and beyond by LSMR
+
+
+class Found(NamedTuple):
+    """`distance` is the length of the next Gauss-Newton step, in posterior standard deviations."""
+
+    point: Point
+    jacobian: Array
+    distance: float
+
+
+class _Arrived(Exception):
+    """Ends SciPy's search, whose own tolerances depend on the units."""
+
+
+class _Search:
+    """SciPy takes the gradient and curvature from residuals and their Jacobian, and the cost from `loss`.
+
+    So the residuals need only describe the density near the point, and it need not be a sum of squares.
+    """
+
+    def __init__(self, given: Given, start: Point, tolerance: float, pressure: float) -> None:
+        self.given, self.tolerance, self.pressure = given, tolerance, pressure
+        self.trial, self.cost = start, np.inf
+        self.best = Found(start, np.zeros((0, 0)), np.inf)
+        self.linearized: Point | None = None
+
+    def residuals(self, z: Array) -> Array:
+        if not np.array_equal(z, self.trial.z):
+            self.trial = self.given.evaluate(np.array(z))
+        if self.trial.predicted is None:
+            return np.full(len(self.rows), np.inf)
+        log_prior, prior = self.given.guide(self.trial, self.pressure)
+        gaps = self.given.gaps(self.trial)[0]
+        push = np.full(len(gaps), self.pressure**0.5)
+        self.cost = -self.trial.log_likelihood - log_prior - self.pressure * float(np.log(np.abs(gaps)).sum())
+        target = self.given.whiten(self.trial.predicted, np.zeros((len(self.trial.predicted), 1)), searching=True)[1]
+        return np.where(np.isfinite(self.cost), -np.concatenate([target, push, prior.pull]), np.inf)
+
+    def loss(self, squares: Array) -> Array:
+        found = np.zeros((3, len(squares)))
+        found[0, 0], found[1] = 2 * self.cost, 1.0
+        return found
+
+    def jacobian(self, z: Array) -> Array:
+        given, point = self.given, self.trial
+        if point is self.linearized:
+            return self.rows
+        jacobian = attempt(given.jacobian, point.v)
+        if jacobian is None or point.predicted is None or not np.isfinite(jacobian).all():
+            raise _Arrived
+        design, target = given.whiten(point.predicted, jacobian, searching=True)
+        gaps, slopes = given.gaps(point, jacobian)
+        push = np.full(len(gaps), self.pressure**0.5)  # with `rows`, the quadratic of `pressure · Σ ln |gap|`
+        rows = (push / gaps)[:, None] * slopes
+        design, target = np.vstack([design, rows]) @ given.unit_basis * given.stretch, np.r_[target, push]
+        prior = given.guide(point, self.pressure)[1]
+        if not (np.isfinite(design).all() and np.isfinite(prior).all()):
+            raise _Arrived
+        self.step, distance = _step(design, target, prior)
+        # Exact data leave a posterior narrower than rounding, and then no step can come nearer.
+        if (np.abs(given.latent(point.z + self.step) - point.v) <= 1e-12 * np.abs(point.v)).all():
+            distance = 0.0
+        self.best, self.linearized = Found(point, jacobian, distance), point
+        self.rows: Array = np.vstack([design, np.diag(prior.root)])
+        if distance <= self.tolerance:
+            raise _Arrived
+        return self.rows
+
+    def run(self, evaluations: int) -> Found:
+        with suppress(_Arrived):
+            for restart in range(_RESTARTS):  # each renews the scaling of the flat coordinates
+                self.trial = before = self.best.point
+                rows, flat = self.jacobian(before.z), self.given.target.flat
+                sizes = 1 / np.linalg.norm(rows, axis=0) if restart % 2 else np.where(before.z, before.z, self.step)
+                sizes = np.where(flat & np.isfinite(sizes) & (sizes != 0), np.abs(sizes), 1.0)
+                lsmr = {"tr_solver": "lsmr", "tr_options": {"atol": 1e-12, "btol": 1e-12, "regularize": False}}
+                least_squares(
+                    self.residuals,
+                    before.z,
+                    self.jacobian,
+                    loss=self.loss,
+                    x_scale=sizes,
+                    ftol=None,
+                    gtol=None,
+                    xtol=1e-14,
+                    max_nfev=evaluations // _RESTARTS,
+                    **(lsmr if len(flat) > _DIRECT else {}),
+                )
+                if self.best.distance < SETTLED or (restart and self.best.point is before):
+                    break
+        return self.best
+
+
+def _step(design: Array, target: Array, prior: Quadratic) -> tuple[Array, float]:
+    gaussian = Gaussian.of(design, target, prior)
+    distance = float(np.linalg.norm(gaussian.triangle @ gaussian.mean))
+    return gaussian.mean, distance if np.isfinite(distance) else np.inf
+
+
+def search(given: Given, start: Point, tolerance: float, *, pressure: float = 1.0, evaluations: int = 4000) -> Found:
+    """Climb from a feasible point until the mode is within `tolerance` standard deviations, or no step gains.
+
+    Bounds act as logarithmic barriers, whose weight falls in steps from 1 to `pressure`.
+    """
+    for level in np.geomspace(1.0, pressure, 1 + int(np.ceil(-np.log10(pressure) / 1.5)))[:-1]:
+        start = _Search(given, start, 0.3 * level**0.5, level).run(evaluations).point
+    return _Search(given, start, tolerance, pressure).run(evaluations)
+
+
+def feasible(given: Given, start: Array | None) -> Point:
+    """Where a search begins: at `start`, or else at or near the prior's centre, where the density is not zero."""
+    target = given.target
+
+    def at(x: Array) -> Point:
+        v = np.r_[target.chart.latent(x), np.zeros(len(target.extras))]
+        z = np.zeros(target.size) if np.array_equal(v, target.offset) else given.locate(np.nan_to_num(v))
+        point = given.evaluate(z)
+        inside = np.isfinite(v).all() and given.gaps(point)[0].all()
+        return point if inside else point._replace(predicted=None, log_density=-np.inf)
+
+    first = at(target.problem.prior.center if start is None else start)
+    if first.predicted is not None:
+        return first
+    if start is not None:
+        cause = "the forward model fails there" if first.failed else "the prior or the noise model rules it out"
+        raise InputError(f"The posterior is zero at start: {cause}. Choose another start, inside any bounds.")
+    best = max(map(at, _levels(given)), key=lambda point: point.log_density)
+    if best.predicted is not None:
+        return best
+    for point in map(given.evaluate, np.random.default_rng(0).standard_normal((100, target.size))):
+        if point.predicted is not None:
+            return point
+    raise InputError(
+        "No x was found at which the posterior is above zero: near the prior's centre the forward model fails, or "
+        "its predictions are impossible under the noise model. Pass start=, or centre the prior where the model works."
+    )
+
+
+def _levels(given: Given) -> Iterator[Array]:
+    """The prior's centre, raised or lowered by various amounts and kept inside the walls."""
+    target, center = given.target, given.target.problem.prior.center
+    size = rms((given.unit_basis * given.stretch)[:, ~target.flat]) * np.sqrt(target.size) or 1.0
+    lower, upper = target.chart.walls or (-np.inf, np.inf)
+    for shift in size * 10.0 ** np.arange(-2, 4):
+        margin = np.minimum(shift, (upper - lower) / 4)
+        for sign in (1, -1):
+            yield np.clip(center + sign * shift, lower + margin, upper - margin)

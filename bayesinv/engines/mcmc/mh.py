@@ -1,0 +1,143 @@
+"""The Metropolis-Hastings engine, and the set-up that it shares with `pcn`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bayesinv._core.arrays import as_count
+from bayesinv._core.parallel import limit_cores
+from bayesinv._io.files.source import PathLike
+from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.laplace import fit_laplace
+from bayesinv.engines.laplace.estimate import several_modes
+from bayesinv.engines.mcmc.chains import run_chains
+from bayesinv.engines.mcmc.delayed import Surrogate
+from bayesinv.engines.mcmc.metropolis import Metropolis, Proposal
+from bayesinv.engines.mcmc.moves import Move
+from bayesinv.engines.target import Target
+from bayesinv.errors import InputError, warn
+from bayesinv.priors.base import GaussianPrior
+from bayesinv.problem import Problem
+
+TUNE = 500
+
+_LEARNS = 200  # up to this many unknowns, the warm-up corrects the shape of the proposals
+
+
+@dataclass(frozen=True, kw_only=True)
+class MH(Engine):
+    """Metropolis-Hastings.
+
+    A random walk shaped by the Laplace approximation (by the prior, if not `informed`) and by the warm-up.
+
+    `proposal(x, rng)` replaces the walk. It returns the new `x` and `ln q(x | new) - ln q(new | x)`.
+    """
+
+    name = "mh"
+    tune: int = TUNE
+    steps: int | None = None
+    informed: bool = True
+    start: Any = None
+    proposal: Proposal | None = None
+    cheap: Any = None
+    checkpoint: PathLike | None = None
+
+    def sample(self, problem: Problem, request: Request) -> Draws:
+        if self.proposal is not None and not callable(self.proposal):
+            raise InputError(f"proposal must be a function of x and rng; got {type(self.proposal).__name__}.")
+        return run_metropolis(
+            problem,
+            request,
+            "walk",
+            self.tune,
+            self.steps,
+            self.informed,
+            self.start,
+            self.cheap,
+            self.checkpoint,
+            proposal=self.proposal,
+        )
+
+
+def run_metropolis(
+    problem: Problem,
+    request: Request,
+    kind: Literal["walk", "pcn"],
+    tune: int,
+    steps: int | None,
+    informed: bool,
+    start: Any,
+    cheap: Any,
+    checkpoint: PathLike | None,
+    *,
+    proposal: Proposal | None = None,
+    angle: float | None = None,
+) -> Draws:
+    """Build the kernel, run it, and say if the model failed or a second mode was seen."""
+    tune, steps = as_count(tune, "tune", least=0), None if steps is None else as_count(steps, "steps")
+    if not isinstance(informed, bool | np.bool_):
+        raise InputError(f"informed must be True or False; got {informed!r}.")
+    with limit_cores(1):  # the draws must not change with the number of BLAS threads
+        fit = fit_laplace(problem, start) if informed else None
+        target = Target(problem) if fit is None else fit.given.target
+        origin = None if start is None else target.chart.as_start(start)
+        surrogate = None if cheap is None else Surrogate(target, cheap, fit)
+        if proposal is not None:
+            _check_density(target)
+        elif fit is None and target.flat.any():
+            raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
+    move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
+    kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
+    settings: dict[str, Any] = {"method": "mh" if kind == "walk" else "pcn", "steps": steps, "start": origin}
+    settings |= {"informed": bool(informed), "beta": angle and round(math.sin(angle), 12), "proposal": proposal}
+    settings["cheap"] = None if surrogate is None else surrogate.problem.forward
+    found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings=settings)
+    counts = {name: int(found.stats[name].sum()) for name in ("evaluations", "failures")}
+    report_failures(**counts)
+    if fit is not None and fit.rival:
+        warn(several_modes(fit.rival))
+    return replace(found, details={**found.details, **counts})
+
+
+def _move(
+    target: Target,
+    kind: Literal["walk", "pcn"],
+    steps: int | None,
+    informed: bool,
+    angle: float | None,
+    *,
+    is_users: bool,
+) -> Move:
+    size, prior = target.size, target.problem.prior
+    usual = (1, 1) if is_users else (size + 2, 4 * size + 20) if kind == "walk" else (3, 100)
+    repeats = (steps, steps) if steps else usual
+    if kind == "walk":
+        return Move("x", kind, size, size <= _LEARNS and not is_users, None, repeats)
+    # A Gaussian prior is its own best reference, and between walls so is the uncut posterior. Any other is only near
+    # the truth, so it is corrected, and given heavy tails lest a chain stick where the posterior is wider.
+    is_gaussian = isinstance(getattr(prior, "base", prior), GaussianPrior)
+    if angle is not None or (is_gaussian and (target.chart.walls is not None or not informed)):
+        return Move("x", kind, size, False, angle, repeats)
+    return Move("x", "student", size, size <= _LEARNS, None, repeats)
+
+
+def report_failures(evaluations: int, failures: int) -> None:
+    """Say that the posterior was cut off where the model failed."""
+    if failures:
+        warn(
+            f"The forward model raised an error or returned NaN at {failures} of {evaluations} proposals. They were "
+            "rejected, so the posterior is taken as zero there. If such x are possible, correct the model."
+        )
+
+
+def _check_density(target: Target) -> None:
+    basis = target.given(target.start).unit_basis
+    if (
+        target.extras
+        or np.linalg.matrix_rank(basis / np.abs(basis).max(axis=1, keepdims=True).clip(1e-300), rtol=1e-7)
+        < target.cells
+    ):
+        cause = "the extra terms would never move" if target.extras else "the prior's covariance is singular"
+        raise InputError(f"A proposal for x cannot be used, since {cause}. Leave proposal out.")

@@ -1,0 +1,242 @@
+"""The engine that runs nutpie's NUTS on a problem's PyMC model."""
+
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesinv._core import progress
+from bayesinv._core.arrays import Array, as_count, as_probability
+from bayesinv._core.parallel import iter_tasks
+from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
+from bayesinv._core.seeds import stream
+from bayesinv.engines import limits
+from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.laplace.estimate import several_modes
+from bayesinv.errors import warn
+from bayesinv.operators.base import NonlinearOperator
+from bayesinv.problem import Problem
+
+if TYPE_CHECKING:
+    from bayesinv.engines.pymc.density import Density
+
+_TURN = 25  # draws that one chain makes before the next has the core
+_COMPILE_AFTER = 25_000  # evaluations in one chain; by then four chains have taken about as long as compiling does
+_LENGTH_ERROR = 1e-3
+
+
+@dataclass(frozen=True)
+class _Job:
+    density: "Density"
+    cells: int
+    draws: int
+    thin: int
+    seed: int
+    dtype: Any
+    settings: dict[str, Any]
+    stop: Path | None = None
+
+    def check_stop(self) -> None:
+        if self.stop is not None and self.stop.exists():
+            raise KeyboardInterrupt
+
+
+class _Recorder:
+    """Evaluates the density for one chain, and keeps its draws in `x` and `values`."""
+
+    def __init__(self, job: _Job, x: Array) -> None:
+        self.job, self.x, self.tune = job, x, job.settings["tune"]
+        self.values = np.empty((job.draws, len(job.density.names)))
+        self.rejected = np.zeros(self.tune + job.draws * job.thin + 1, dtype=bool)
+        self.evaluations = self.index = 0
+
+    def density(self, z: Array) -> tuple[float, Array]:
+        self.evaluations += 1
+        found = self.job.density(z, compiled=self.evaluations > _COMPILE_AFTER)
+        self.rejected[self.index] |= found[0] == -np.inf
+        return found
+
+    def record(self, index: int, z: Array) -> None:
+        self.job.check_stop()
+        self.index = index + 1
+        slot, rest = divmod(self.index - self.tune, self.job.thin)
+        if slot > 0 and not rest:
+            self.x[slot - 1], self.values[slot - 1] = self.job.density.draw(z)
+
+    def finish(self, stats: dict[str, Array]) -> dict[str, Array]:
+        """The values and statistics of the kept draws. A flag is set if it was in any step since the last of them."""
+        thin = self.job.thin
+        kept = max(len(stats["diverging"]) - self.tune, 0) // thin
+        rejected = self.rejected[: len(stats["diverging"])]
+        stats = stats | {"diverging": stats["diverging"].astype(bool) & ~rejected, "failures": rejected.astype(int)}
+        found = {}
+        for name, series in stats.items():
+            steps = series[self.tune : self.tune + kept * thin].reshape(kept, thin)
+            counts = name in ("failures", "n_steps")
+            found[name] = steps.any(axis=1) if steps.dtype == bool else steps.sum(axis=1) if counts else steps[:, -1]
+        return found | {"values": self.values[:kept]}
+
+
+def _take_turns(job: _Job, indices: Sequence[int], x: Array, advance: Callable[[int], None]) -> list[dict[str, Array]]:
+    """Run some chains on one core, filling `x`. On Ctrl-C, what they have so far, if each has something."""
+    from bayesinv._core.adapters.nutpie import Chain
+
+    runs, interrupt = [], None
+    with limit_threads(1), ExitStack() as cleanup:  # other BLAS threads would round differently
+        for index, own in zip(indices, x, strict=True):
+            rng, recorder = stream(job.seed, 0, index), _Recorder(job, own)
+            settings: dict[str, Any] = job.settings | {"draws": job.draws * job.thin, "seed": int(rng.integers(2**63))}
+            chain = Chain(recorder.density, recorder.record, job.density.start(rng), **settings)
+            runs.append((recorder, cleanup.enter_context(closing(chain))))
+        try:
+            while any(chain.done < chain.total for _, chain in runs):
+                for _, chain in runs:
+                    advance(chain.advance(_TURN))
+        except KeyboardInterrupt as error:
+            interrupt = error
+    found = [recorder.finish(chain.stats) for recorder, chain in runs]
+    if interrupt is not None and not all(len(own["values"]) for own in found):
+        raise interrupt
+    return found
+
+
+def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array]] | None:
+    """None if it was interrupted before its first draw."""
+    x = np.empty((1, job.draws, job.cells), job.dtype)
+    try:
+        job.check_stop()
+        (found,) = _take_turns(job, [index], x, lambda _: None)
+    except KeyboardInterrupt:
+        return None
+    return x[0, : len(found["values"])], found
+
+
+@contextmanager
+def _stop_file() -> Iterator[Path]:
+    """A path at which the first Ctrl-C makes a file, for the workers to see. The second is raised as usual."""
+    usual = signal.default_int_handler
+    is_ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is usual
+    with tempfile.TemporaryDirectory(prefix="bayesinv-") as folder, ExitStack() as cleanup:
+        path = Path(folder, "stop")
+
+        def ask(*_: Any) -> None:
+            signal.signal(signal.SIGINT, usual)
+            path.touch()
+
+        if is_ours:
+            cleanup.callback(signal.signal, signal.SIGINT, usual)
+            signal.signal(signal.SIGINT, ask)
+        yield path
+
+
+def _on_workers(job: _Job, request: Request, x: Array, advance: Callable[[int], None]) -> list[dict[str, Array]]:
+    """Each chain as a task. On Ctrl-C, those chains that between them, cut to one length, keep the most draws."""
+    found: list[dict[str, Array]] = []
+    with _stop_file() as stop, suppress(KeyboardInterrupt):
+        tasks = iter_tasks(_one_chain, replace(job, stop=stop), range(request.chains), executor=request.executor)
+        with closing(tasks):
+            for draws, own in filter(None, tasks):
+                x[len(found), : len(draws)] = draws
+                found.append(own)
+                advance(job.settings["tune"] + len(draws) * job.thin)
+    if not found:
+        raise KeyboardInterrupt
+    lengths = np.array([len(own["values"]) for own in found])
+    rows = np.flatnonzero(lengths >= max(lengths, key=lambda length: length * (lengths >= length).sum()))
+    if len(rows) < len(found):
+        x[: len(rows)] = x[rows]
+    return [found[row] for row in rows]
+
+
+def _stopped(count: int, total: int, at_walls: bool) -> str:
+    if at_walls:
+        return (
+            f"{count} of {total} trajectories were stopped, most likely at the prior's bounds, which NUTS cannot bend "
+            "around where the covariance is singular. The draws are right, but may mix slowly. Use a rougher prior, or "
+            'method="pcn", whose steps bounce off bounds.'
+        )
+    return (
+        f"{count} of {total} trajectories were stopped where the forward model fails or the data are impossible. The "
+        "draws take the posterior to be zero there. If that is not meant, correct the model, or give the prior bounds."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Engine):
+    """The No-U-Turn sampler of nutpie.
+
+    Each chain adapts its step and mass matrix for `tune` draws, which are dropped.
+
+    A step into a place where the forward model fails, or the density is zero, ends that trajectory, as is right for a
+    posterior that is zero there. The statistic `failures` counts such trajectories, and `diverging` does not.
+    """
+
+    name = "nuts"
+    tune: int | None = None
+    target_accept: float | None = None
+    max_treedepth: int = 10
+    start: Any = None
+
+    def unsupported(self, problem: Problem) -> str | None:
+        if isinstance(problem.forward, NonlinearOperator) and not problem.forward.has_gradient:
+            return "it needs the forward model's jacobian or adjoint"
+        return None
+
+    def sample(self, problem: Problem, request: Request) -> Draws:
+        from bayesinv.engines.pymc.density import Density
+        from bayesinv.engines.pymc.model import translate
+
+        is_hard = problem.prior.is_structured
+        settings = {
+            "tune": (600 if is_hard else 400) if self.tune is None else as_count(self.tune, "tune", least=20),
+            "target_accept": as_probability(
+                (0.8 if problem.is_linear_gaussian else 0.9) if self.target_accept is None else self.target_accept,
+                "target_accept",
+            ),
+            "maxdepth": as_count(self.max_treedepth, "max_treedepth"),
+            # Coordinates that were fitted at one point leave correlations wherever the posterior is not Gaussian.
+            "low_rank": not problem.is_linear_gaussian and problem.grid.size <= limits.DENSE_STEP,
+        }
+        with limit_threads(1):
+            translation = translate(problem, self.start, reduce=True)
+            density = Density(translation)
+        if translation.guide.rival:
+            warn(several_modes(translation.guide.rival))
+        job = _Job(density, problem.grid.size, request.draws, request.thin, request.seed, request.dtype, settings)
+        x = request.allocate(problem.grid.size)
+        steps = request.chains * (settings["tune"] + request.draws * request.thin)
+        with progress.bar(steps, "NUTS", request.progress) as advance:
+            if request.executor is None or as_count_of_cores(request.executor) == 1:
+                found = _take_turns(job, range(request.chains), x, advance)
+            else:
+                found = _on_workers(job, request, x, advance)
+        kept = min(len(own["values"]) for own in found)
+        stats = {name: np.stack([own[name][:kept] for own in found]) for name in found[0]}
+        values = dict(zip(density.names, np.moveaxis(stats.pop("values"), -1, 0), strict=True))
+        if failures := int(stats["failures"].sum()):
+            warn(_stopped(failures, len(found) * kept * request.thin, "x_inside" in translation.model.named_vars))
+        tolerance = 0.0
+        if translation.root is not None:
+            with limit_threads(1):
+                tolerance = max(
+                    map(translation.root.error, np.quantile(values["prior_length"], [0.01, 0.25, 0.5, 0.75, 0.99]))
+                )
+            if tolerance > _LENGTH_ERROR:
+                warn(
+                    f"The prior's covariance is right only to {tolerance:.1g} between the lengths that were factored. "
+                    "State the length, or use a lower nu."
+                )
+        return Draws(
+            x=x[: len(found), :kept],
+            values=values,
+            stats=stats,
+            exact=tolerance <= _LENGTH_ERROR,
+            tolerance=tolerance,
+            details={"tune": settings["tune"], "target_accept": settings["target_accept"], "failures": failures},
+        )

@@ -1,0 +1,193 @@
+"""Particles from the prior, which pass through the densities `prior × likelihood^β` as `β` rises to 1.
+
+At each stage they are weighted, resampled and moved.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq
+from scipy.special import logsumexp
+
+from bayesinv._core.arrays import Array
+from bayesinv._core.scales import LOG_2PI
+from bayesinv.engines.target import Target
+from bayesinv.errors import InputError
+from bayesinv.operators.base import attempt
+
+_KEPT = 0.5  # the share of the effective particles that a stage keeps
+_MIXED = 0.15  # particles move until their correlation with where they were is below this, or stops falling
+_NEAR = 2.0  # the spread, in its free coordinate, with which a vague scale begins
+_SWEEPS = 100  # the most in one stage; each keeps the stage's density, so fewer only leave more copies
+
+
+@dataclass
+class Particles:
+    """All that changes in a run. `places` has a row for each particle: its `z`, and then its `t`.
+
+    Within a stage, `origin` is where the particles began, and `spread` how far from it each sweep has left them.
+    """
+
+    places: Array
+    v: Array
+    log_prior: Array
+    log_likelihood: Array
+    evaluations: int
+    failures: int
+    beta: float = 0.0
+    log_evidence: float = 0.0
+    turns: int = 0
+    steps: Array = field(default_factory=lambda: np.ones(2))
+    origin: Array = field(default_factory=lambda: np.zeros(0))
+    spread: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_finished(self) -> bool:
+        return self.beta == 1 and not self.spread.size
+
+    def copy(self) -> "Particles":
+        return copy.deepcopy(self)
+
+
+class Tempering:
+    """What is done to the swarms of one posterior.
+
+    A vague hyperprior puts hardly a draw where the data are. So such a scale begins as a Gaussian about its start.
+    That stands as the prior, and the likelihood takes the ratio of the two, which leaves their product as it is.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.anchor = target, target.given(target.start)
+        self.vague = {
+            i: p for i, (name, p) in enumerate(target.hyperpriors.items()) if target.problem.start[name] != p.median
+        }
+
+    def begin(self, count: int, rng: np.random.Generator) -> Particles:
+        """Draws of the prior."""
+        target = self.target
+        t = np.array([p.to_free(p.draw(count, rng)) for p in target.hyperpriors.values()]).reshape(-1, count).T
+        for i in self.vague:
+            t[:, i] = rng.normal(self.anchor.t[i], _NEAR, count)
+        places = np.hstack([target.chart.draw(target.values(t), count, rng), t])
+        v, log_prior, log_likelihood, failures = self._evaluate(places)
+        if (alive := int(np.isfinite(log_likelihood).sum())) < 20:
+            raise InputError(
+                f"Only {alive} of {count} draws of the prior are possible under the model and the data. Ask for more "
+                "particles, or narrow the prior."
+            )
+        return Particles(places, v, log_prior, log_likelihood, count, failures)
+
+    def turn(self, swarm: Particles, rng: np.random.Generator) -> None:
+        """One sweep of Metropolis steps. A stage ends when the particles forget its start, or spread no more."""
+        if not swarm.spread.size:
+            _cool(swarm, rng)
+            swarm.origin = np.column_stack([swarm.places, swarm.log_likelihood])
+        for kind in range(len(_PROPOSALS)):
+            self._move(swarm, kind, rng)
+        now, origin, sweeps = np.column_stack([swarm.places, swarm.log_likelihood]), swarm.origin, len(swarm.spread)
+        # One less the correlation of each column with its past.
+        lost = np.nan_to_num(((now - origin) ** 2).mean(axis=0) / (now.var(axis=0) + origin.var(axis=0)), nan=1.0)
+        swarm.spread = spread = np.r_[swarm.spread, np.sort(lost)[: 1 + len(lost) // 10].mean()]
+        if spread[-1] > 1 - _MIXED or (sweeps >= 5 and spread[-1] <= 1.15 * spread[sweeps // 2]) or sweeps >= _SWEEPS:
+            swarm.origin = swarm.spread = np.zeros(0)
+        swarm.turns += 1
+
+    def _evaluate(self, places: Array) -> tuple[Array, Array, Array, int]:
+        """`v`, the log prior, the log likelihood, and how often the model failed.
+
+        All rows are taken at once, unless a matrix depends on the scales.
+        """
+        target, problem = self.target, self.target.problem
+        z, t = places[:, : target.size], places[:, target.size :]
+        if target.parameters or "prior_length" in target.hyperpriors or target.levels:
+            rows = [self._evaluate_one(own, scales) for own, scales in zip(z, t, strict=True)]
+            v, log_prior, log_likelihood, failed = map(np.array, zip(*rows, strict=True))
+        else:
+            given = target.given(t, self.anchor)
+            v = given.latent(z)
+            log_prior, x = given.log_prior(z, v), target.x(v)
+            if problem.is_linear:
+                predicted = given.predict(v)
+            else:
+                predicted = np.full((len(z), len(problem.data)), np.nan)
+                for i in np.flatnonzero(log_prior > -np.inf).tolist():
+                    if (row := attempt(given.forward, x[i])) is not None and row.shape == problem.data.shape:
+                        predicted[i] = row
+            finite = np.isfinite(predicted).all(axis=1)
+            log_likelihood = np.where(finite, given.log_likelihood(np.where(finite[:, None], predicted, 0.0)), -np.inf)
+            failed = np.isnan(predicted).any(axis=1) & (log_prior > -np.inf)
+        for i, hyperprior in self.vague.items():
+            near = -0.5 * (((t[:, i] - self.anchor.t[i]) / _NEAR) ** 2 + LOG_2PI) - math.log(_NEAR)
+            ratio = near - hyperprior.free_logpdf(t[:, i])
+            log_prior, log_likelihood = log_prior + ratio, log_likelihood - ratio
+        possible = np.isfinite(log_prior + log_likelihood)
+        return v, np.where(possible, log_prior, -np.inf), np.where(possible, log_likelihood, -np.inf), int(failed.sum())
+
+    def _evaluate_one(self, z: Array, t: Array) -> tuple[Array, float, float, bool]:
+        given = self.target.given(t, self.anchor)
+        if not given.log_hyperprior > -np.inf:  # there may be no basis at such a length
+            return self.target.offset, -np.inf, -np.inf, False
+        point = given.evaluate(z)
+        # Not `log_density` less the log likelihood, which far from the data is so large that no digit would be left.
+        return point.v, given.log_prior(z, point.v), point.log_likelihood, point.failed
+
+    def _move(self, swarm: Particles, kind: int, rng: np.random.Generator) -> None:
+        # Each half is moved by proposals made from the other, which holds none of its own copies.
+        places, step = swarm.places, float(swarm.steps[kind])
+        proposed, log_ratio = np.empty_like(places), np.zeros(len(places))
+        halves = np.array_split(np.arange(len(places)), 2)
+        for own, other in (halves, halves[::-1]):
+            proposed[own], log_ratio[own] = _PROPOSALS[kind](places[own], places[other], step, rng)
+        v, log_prior, log_likelihood, failures = self._evaluate(proposed)
+        log_ratio += log_prior - swarm.log_prior + swarm.beta * (log_likelihood - swarm.log_likelihood)
+        taken = np.log(rng.random(len(places))) < log_ratio
+        places[taken], swarm.v[taken] = proposed[taken], v[taken]
+        swarm.log_prior[taken], swarm.log_likelihood[taken] = log_prior[taken], log_likelihood[taken]
+        swarm.steps[kind] = min(step * math.exp(2 * (taken.mean() - 0.25)), math.pi / 2)
+        swarm.evaluations, swarm.failures = swarm.evaluations + len(places), swarm.failures + failures
+
+
+def _cool(swarm: Particles, rng: np.random.Generator) -> None:
+    """Raise `β`, add the ratio of the two densities' masses to the evidence, and resample."""
+    alive = swarm.log_likelihood[np.isfinite(swarm.log_likelihood)]
+    alive = alive - alive.max()
+
+    def surplus(log_rise: float) -> float:
+        weights = np.exp(math.exp(log_rise) * alive)
+        return float(weights.mean() ** 2 / (weights**2).mean() - _KEPT)
+
+    rest = 1 - swarm.beta
+    rise = rest if surplus(math.log(rest)) >= 0 else math.exp(brentq(surplus, -720, math.log(rest), xtol=1e-3))
+    swarm.beta = 1.0 if rise >= rest else swarm.beta + rise
+    log_weights, count = rise * swarm.log_likelihood, len(swarm.places)
+    total = float(logsumexp(log_weights))
+    ladder = np.cumsum(np.exp(log_weights - total))
+    chosen = np.searchsorted(ladder, ladder[-1] * (rng.random() + np.arange(count)) / count)
+    swarm.places, swarm.v = swarm.places[chosen], swarm.v[chosen]
+    swarm.log_prior, swarm.log_likelihood = swarm.log_prior[chosen], swarm.log_likelihood[chosen]
+    swarm.log_evidence += total - math.log(count)
+
+
+def _by_differences(places: Array, others: Array, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Add a multiple of the difference of two particles. The whole difference leaps from one mode to another."""
+    count, size = places.shape
+    first, second = rng.integers(len(others), size=(2, count))
+    gain = 1.7 / math.sqrt(size) * step * np.exp(0.7 * rng.standard_normal(count))
+    gain = np.where(rng.random(count) < 0.25, 1.0, gain)
+    return places + gain[:, None] * (others[first] - others[second]), np.zeros(count)
+
+
+def _about_reference(places: Array, others: Array, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A pCN step about the Gaussian that is fitted to the particles; only its diagonal, if they are too few."""
+    mean, size = others.mean(axis=0), places.shape[1]
+    root = attempt(np.linalg.cholesky, np.atleast_2d(np.cov(others.T))) if len(others) > 5 * size else None
+    root = np.diag(np.where(np.ptp(others, axis=0), others.std(axis=0), 1.0)) if root is None else root
+    u = solve_triangular(root, (places - mean).T, lower=True).T
+    new = math.cos(step) * u + math.sin(step) * rng.standard_normal(u.shape)
+    return mean + new @ root.T, (np.vecdot(new, new) - np.vecdot(u, u)) / 2
+
+
+_PROPOSALS = (_by_differences, _about_reference)

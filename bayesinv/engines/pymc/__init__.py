@@ -1,0 +1,1 @@
+"""Problems as PyMC models. Importing any module here loads PyMC."""

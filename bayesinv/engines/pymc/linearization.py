@@ -1,0 +1,139 @@
+"""What the data say near the mode. It chooses the coordinates of a model, and has no part in its density."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.roots import Root
+from bayesinv._core.scales import Values
+from bayesinv._estimate import Estimate
+from bayesinv.engines.gaussian.exact.mixture import Mixture
+from bayesinv.engines.gaussian.factor.dense import DenseSpectrum, Whitened
+from bayesinv.engines.gaussian.factor.spectrum import Spectrum
+from bayesinv.engines.laplace import fit_laplace
+from bayesinv.engines.pymc.operators import operator_unknowns, parameter_slopes, times
+from bayesinv.errors import collect_warnings
+from bayesinv.noise.base import Noise
+from bayesinv.noise.blocks import Block, Blocks
+from bayesinv.noise.whitener import Deflated, Whitener
+from bayesinv.operators.base import Matrix, Operator
+from bayesinv.priors.lognormal import LogNormal
+from bayesinv.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """The problem linearized at a flat `x` and at the `values` of all its numbers.
+
+    `rival` is the mass of another mode, if one was seen, relative to this one's.
+    """
+
+    problem: Problem
+    x: Array
+    values: Values
+    rival: float = 0.0
+
+    @cached_property
+    def predicted(self) -> Array:
+        """The readings without the extra terms."""
+        return self.problem.predict(self.x, {k: v for k, v in self.values.items() if k not in self.problem.extras})
+
+    @cached_property
+    def information(self) -> Whitener:
+        return self.problem.noise.information(self.problem.predict(self.x, self.values), self.values)
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        """The information that is left when the extra terms are unknown."""
+        extras = self.problem.extras
+        return Deflated(self.information, np.array(list(extras.values()))) if extras else self.information
+
+    @cached_property
+    def data(self) -> Array:
+        """Readings that, under Gaussian noise of this information, would pull on the prediction as the real ones do."""
+        predicted, data = self.problem.predict(self.x, self.values), np.array(self.problem.data)
+        for block, values in blocks(self.problem, self.values):
+            if not block.noise.is_gaussian:
+                own, noise = predicted[block.rows], block.noise
+                data[block.rows] = (
+                    own + noise.score(data[block.rows], own, values) * noise.information(own, values).variances
+                )
+        return data
+
+    @cached_property
+    def jacobian(self) -> Operator:
+        """In the Gaussian vector: `ln x` for a lognormal prior, and else `x`."""
+        operator = self.problem.operator(self.values, self.x)
+        return Matrix(operator.to_dense() * self.x) if isinstance(self.problem.prior, LogNormal) else operator
+
+    def spectrum(self, root: Root) -> DenseSpectrum:
+        return DenseSpectrum(Whitened(self.jacobian, self.whitener), root)
+
+    def beta(self, spectrum: Spectrum, center: Array, values: Values) -> Any:
+        """The graph of the data's coefficients, which follow the other unknowns that move the prediction."""
+        latent = np.log(self.x) if isinstance(self.problem.prior, LogNormal) else self.x
+        beta = pt.constant(spectrum.project(self.data - self.predicted + self.jacobian.apply(latent - center))[0])
+        slopes = parameter_slopes(self.problem, self.x, self.values)
+        moving = dict(zip(operator_unknowns(self.problem), slopes, strict=True))
+        moving |= {name: rows.astype(float) for name, rows in self._rows_of("noise_background").items()}
+        for name, slope in moving.items():
+            beta = beta - (values[name] - self.values[name]) * spectrum.project(slope)[0]
+        return beta
+
+    def gain(self, whitened: Array, values: Values) -> Any:
+        """The graph of how much more precise than here the noise levels make each unit vector of whitened readings."""
+        levels = self._rows_of("noise_std")
+        ratios = [np.float64(self.values[name]) / values[name] for name in levels]
+        if not levels or (len(levels) == 1 and all(rows.all() for rows in levels.values())):
+            return ratios[0] if levels else np.float64(1)
+        shares = whitened**2 @ np.column_stack(list(levels.values()))
+        return pt.sqrt(np.maximum(1 - shares.sum(axis=1), 0) + times(shares, pt.stack(ratios) ** 2))
+
+    def gain_of_modes(self, spectrum: DenseSpectrum, values: Values) -> Any:
+        """The `gain` of each mode."""
+        count, whitened = len(spectrum.s), np.zeros((0, 0))
+        if isinstance(self.problem.noise, Blocks):
+            whitened = self.information.apply(self.whitener.from_white(spectrum.left(np.eye(count))))
+        return self.gain(whitened, values) * np.ones(count)
+
+    def _rows_of(self, key: str) -> dict[str, Array]:
+        """For each unknown that a noise model calls `key`, which readings it belongs to."""
+        found = {}
+        for block, _ in blocks(self.problem, self.values):
+            if (
+                name := f"{key}_{block.name}" if block.name else key
+            ) in self.problem.unknowns and key in block.noise.scales:
+                found[name] = np.zeros(len(self.problem.data), dtype=bool)
+                found[name][block.rows] = True
+        return found
+
+
+def blocks(problem: Problem, values: Values) -> list[tuple[Block, Values]]:
+    """Each data set, with the values under the names that its noise model knows. A lone one has no name."""
+    noise: Noise = problem.noise
+    if isinstance(noise, Blocks):
+        return [(block, block.own(values)) for block in noise.blocks]
+    return [(Block("", noise, slice(0, len(problem.data))), values)]
+
+
+def at_mode(problem: Problem, start: Any = None) -> Guide:
+    """The guide at the mode, with the scales at the peak of their marginal. Doubts about that do not matter here."""
+    with collect_warnings():
+        if problem.is_linear_gaussian:
+            mixture = Mixture(problem, False)
+            peak = mixture.peak
+            u, v, _ = peak.scales.peak
+            x = mixture.prior.center + peak.spectrum.expand(peak.spectrum.coefficients(peak.beta, np.exp(-v)))
+            return at(problem, x, mixture.named(peak.values, u, v))
+        fit = fit_laplace(problem, start)
+    extras = dict(zip(problem.extras, fit.latent[problem.grid.size :], strict=False))
+    return at(problem, fit.x, fit.values | extras, fit.rival)
+
+
+def at(problem: Problem, x: Array, values: Values, rival: float = 0.0) -> Guide:
+    """The guide at a point. Extra terms that `values` lacks are fitted to the rest."""
+    return Guide(problem, x, problem.known | dict(Estimate.at_mode(problem, x, values).scales), rival)

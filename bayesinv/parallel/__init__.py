@@ -1,6 +1,0 @@
-"""Independent tasks on one core, several cores or a cluster, with the same results on each."""
-
-from bayesinv.parallel.cores import Executor, count_cores, limit_cores
-from bayesinv.parallel.tasks import iter_tasks, map_tasks
-
-__all__ = ["Executor", "count_cores", "iter_tasks", "limit_cores", "map_tasks"]

@@ -1,1 +1,0 @@
-"""The choice of engine, the samplers, and their results."""

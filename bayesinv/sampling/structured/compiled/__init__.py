@@ -1,8 +1,0 @@
-"""The inner loops, compiled by Numba and cached on disk.
-
-The cache watches only a function's own file. After editing one that others call, touch their files too.
-"""
-
-from bayesinv.linalg.compiling import compiled
-
-__all__ = ["compiled"]

@@ -62,9 +62,9 @@ class Checkpoint:
                         f"{self.path} was made with {name}={then}, and this run has {name}={now}. Only the number of "
                         f"draws and the executor may change when a run continues. {_ANEW}"
                     )
-            for part, (text, numbers) in self.problem.items():
-                saved_text, saved = header["problem"][part]
-                if text != saved_text or not _agree(numbers, saved):
+            for part, (saved_text, saved) in header["problem"].items():
+                text, numbers = self.problem.get(part, (None, []))
+                if text != saved_text or not _includes(numbers, saved):
                     raise InputError(
                         f"{self.path} is the checkpoint of another problem: it differs in its {part}. {_ANEW}"
                     )
@@ -112,7 +112,7 @@ def _fingerprint(problem: Problem) -> dict[str, tuple[str, list[list[float]]]]:
         center + share * np.where(center, np.abs(center), 1.0) * _weights(len(center)) for share in (0, 1e-3, 0.4)
     ]
     outputs = [attempt(problem.predict, probe) for probe in probes]
-    parts = {
+    parts: dict[str, tuple[str, Any]] = {
         "data": (_text(problem.data), []),
         "grid": (str(problem.grid.shape), problem.grid),
         "forward model": (str(list(problem.extras)), [outputs, problem.extras]),
@@ -120,6 +120,13 @@ def _fingerprint(problem: Problem) -> dict[str, tuple[str, list[list[float]]]]:
         "prior": (_text(problem.prior), problem.prior),
         "scales": (_text(problem.unknowns), [problem.known, problem.unknowns]),
     }
+    # A density that a user wrote has no arrays to tell it by.
+    values = problem.known | dict(problem.start)
+    prior, noise = problem.prior, problem.noise
+    if not (prior.underlying.gaussian or prior.underlying.scale_mixture):
+        parts["prior's density"] = ("", [attempt(prior.log_density, probe, values) for probe in probes])
+    if not noise.is_gaussian:
+        parts["noise's density"] = ("", attempt(noise.log_likelihood, problem.data, 1.1 * problem.data, values))
     return {part: (text, [_sketch(a) for a in _numbers(value)]) for part, (text, value) in parts.items()}
 
 
@@ -150,7 +157,12 @@ def _sketch(values: Array) -> list[float]:
     return [float(np.abs(flat).sum()), float(flat @ _weights(len(flat)))]
 
 
-def _agree(ours: list[list[float]], theirs: list[list[float]]) -> bool:
-    return len(ours) == len(theirs) and all(
-        np.abs(np.subtract(a, b)).max() <= 1e-10 * a[0] for a, b in zip(ours, theirs, strict=True)
-    )
+def _includes(ours: list[list[float]], saved: list[list[float]]) -> bool:
+    """Whether each saved sketch has a match of its own. So a release may rename a part's arrays, or add some."""
+    left = list(ours)
+    for sketch in saved:
+        match = next((own for own in left if np.abs(np.subtract(own, sketch)).max() <= 1e-10 * own[0]), None)
+        if match is None:
+            return False
+        left.remove(match)
+    return True

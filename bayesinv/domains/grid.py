@@ -1,60 +1,21 @@
-"""The cells on which the unknown lives."""
+"""Products of axes: the domain of curves, images and volumes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from bayesinv._core.arrays import EPS, Array, as_array, as_count, as_number, frozen
-from bayesinv._core.immutable import Immutable
+from bayesinv._core.arrays import Array, as_array, as_count, as_number, frozen
+from bayesinv.domains.axis import Axis as Axis
+from bayesinv.domains.base import Domain, as_domain, as_rows, free_name, weighted_rows
+from bayesinv.domains.base import on_grid as on_grid
 from bayesinv.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """One direction of a grid. `centers` and `edges` are in the coordinate of distances: `t`, or `ln t` if `is_log`."""
-
-    name: str
-    centers: Array
-    edges: Array
-    is_log: bool = False
-    labels: tuple[str, ...] | None = None  # where the cells are named parameters
-
-    @property
-    def size(self) -> int:
-        return len(self.centers)
-
-    @property
-    def points(self) -> Array:
-        return frozen(self.value(self.centers))
-
-    @property
-    def weights(self) -> Array:
-        return np.diff(self.edges)
-
-    @property
-    def extent(self) -> float:
-        return float(self.edges[-1] - self.edges[0])
-
-    @property
-    def is_uniform(self) -> bool:
-        """Whether the cells are equal, up to the rounding of their positions."""
-        return bool(np.ptp(self.weights) <= 16 * EPS * np.abs(self.edges).max())
-
-    def value(self, coordinate: Array) -> Array:
-        """From the coordinate of distances to the user's."""
-        return np.exp(coordinate) if self.is_log else coordinate
-
-    def coordinate(self, value: Array) -> Array:
-        """From the user's coordinate to that of distances."""
-        if self.is_log and (value <= 0).any():
-            raise InputError(f"{self.name!r} is a logarithmic axis, so its points must be positive.")
-        return np.log(value) if self.is_log else value
-
-
-class Grid(Immutable):
+class Grid(Domain):
     """Cells with midpoints `.points` and sizes `.weights`, so that `(x * grid.weights).sum()` integrates `x`.
 
     `Grid(points)` takes increasing points, evenly spaced or not. Cells meet halfway between them, and the two end
@@ -65,16 +26,7 @@ class Grid(Immutable):
     axes: tuple[Axis, ...]
 
     def __init__(self, points: Any, name: str = "t") -> None:
-        centers = as_array(points, "points")
-        if centers.ndim != 1 or not centers.size:
-            raise InputError(f"points has shape {centers.shape}, and must be a list. For 2-D, multiply grids: gx * gy.")
-        steps = np.diff(centers)
-        if (steps <= 0).any():
-            index = int(np.argmax(steps <= 0)) + 1
-            raise InputError(f"points must increase, and do not at index {index}. Sort them, and remove repeats.")
-        first, last = (steps[0], steps[-1]) if steps.size else (1.0, 1.0)
-        edges = np.r_[centers[0] - first / 2, centers[:-1] + steps / 2, centers[-1] + last / 2]
-        self._set(axes=(Axis(str(name), centers, frozen(edges)),))
+        self._set(axes=(Axis.through(points, name),))
 
     @classmethod
     def uniform(cls, lo: float, hi: float, n: int, name: str = "t") -> "Grid":
@@ -98,21 +50,24 @@ class Grid(Immutable):
         return tuple(axis.size for axis in self.axes)
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
     @property
-    def ndim(self) -> int:
-        return len(self.axes)
+    def extents(self) -> Array:
+        return np.array([axis.extent for axis in self.axes])
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return self.axes[0].labels
+
+    @property
+    def product(self) -> "Grid":
+        return self
 
     @property
     def is_uniform(self) -> bool:
-        """Whether the cells are equal along every axis."""
         return all(axis.is_uniform for axis in self.axes)
-
-    @property
-    def name(self) -> str:
-        return " × ".join(axis.name for axis in self.axes)
 
     @cached_property
     def points(self) -> Array:
@@ -124,12 +79,71 @@ class Grid(Immutable):
     def weights(self) -> Array:
         return frozen(reduce(np.multiply.outer, [axis.weights for axis in self.axes]))
 
+    @property
+    def locations(self) -> Array:
+        return mesh([axis.centers for axis in self.axes])
+
+    @cached_property
+    def pieces(self) -> Array:
+        return frozen(np.zeros(self.size, dtype=int))
+
+    def locate(self, places: Any, name: str = "places") -> Array:
+        rows = as_rows(as_array(places, name), self.ndim, name)
+        return np.column_stack([axis.coordinate(t) for axis, t in zip(self.axes, rows.T, strict=True)])
+
+    def gradient(self) -> Any:
+        """Forward differences over the distance between midpoints, with one element for each cell.
+
+        The last cell along an axis has no difference along it: its row is zero.
+        """
+        blocks = []
+        for i, axis in enumerate(self.axes):
+            cells = sparse.eye_array(axis.size, format="csr")
+            slopes = (cells[1:] - cells[:-1]).multiply(axis.sign / np.diff(axis.centers)[:, None])
+            rows = [slopes, sparse.csr_array((1, axis.size))][:: axis.sign]
+            blocks.append(along_axis(sparse.vstack(rows), self.shape, i))
+        return sparse.vstack(blocks, format="csr")
+
+    @property
+    def gradient_weights(self) -> Array:
+        return self.weights.reshape(-1)
+
+    def interpolation(self, places: Any) -> Any:
+        """Linear along each axis between midpoints, and extended straight to the edges of the grid."""
+        rows = self.locate(places)
+        count = len(rows)
+        cells, weights = np.zeros((count, 1), dtype=int), np.ones((count, 1))
+        for axis, t in zip(self.axes, rows.T, strict=True):
+            slack = 1e-9 * axis.extent
+            if (outside := (t < axis.edges[0] - slack) | (t > axis.edges[-1] + slack)).any():
+                first = int(np.argmax(outside))
+                raise InputError(
+                    f"Point {first} lies outside the grid: its {axis.name} is {axis.value(t[first]):.10g}, and "
+                    f"{self!r} does not reach that. Widen the grid, or leave the point out."
+                )
+            near, fractions = axis.neighbours(t)
+            cells = (axis.size * cells[:, :, None] + near[:, None, :]).reshape(count, -1)
+            weights = (weights[:, :, None] * fractions[:, None, :]).reshape(count, -1)
+        return weighted_rows(cells, weights, self.size)
+
+    def coords(self, taken: Collection[str] = ()) -> dict[str, Any]:
+        coords: dict[str, Any] = {}
+        for axis in self.axes:
+            name = free_name(axis.name, [*taken, *coords])
+            coords[name] = (name, axis.points if axis.labels is None else list(axis.labels), axis.attrs)
+        return coords
+
+    def describe(self, index: int) -> str:
+        cells = np.unravel_index(index, self.shape)
+        return ", ".join(axis.describe(int(i)) for axis, i in zip(self.axes, cells, strict=True))
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Grid)
             and self.shape == other.shape
             and all(
-                a.is_log == b.is_log and np.allclose(a.centers, b.centers, rtol=0, atol=1e-9 * a.weights.min())
+                (a.is_log, a.sign) == (b.is_log, b.sign)
+                and np.allclose(a.centers, b.centers, rtol=0, atol=1e-9 * a.weights.min())
                 for a, b in zip(self.axes, other.axes, strict=True)
             )
         )
@@ -163,43 +177,41 @@ def mesh(columns: list[Array]) -> Array:
     return np.stack(np.meshgrid(*columns, indexing="ij"), axis=-1).reshape(-1, len(columns))
 
 
+def kron(factors: list[Any]) -> Any:
+    """The Kronecker product of sparse matrices."""
+    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))
+
+
+def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Any:
+    """The sparse matrix that applies `matrix` along one axis of a flattened array."""
+    return kron([sparse.eye_array(math.prod(shape[:axis])), matrix, sparse.eye_array(math.prod(shape[axis + 1 :]))])
+
+
 def as_grid(value: Any) -> Grid:
-    """`value`, if it is a grid."""
-    if not isinstance(value, Grid):
+    """`value`, if it is a product grid."""
+    if (grid := as_domain(value).product) is None:
         raise InputError(
-            f"grid must be a Grid; got {type(value).__name__}. Use Grid(points) or Grid.uniform(lo, hi, n)."
+            f"This needs the rows and columns of a Grid, which {value!r} does not have. Use a Grid, or state the "
+            "operator as a matrix with one column for each unknown."
         )
-    return value
+    return grid
 
 
-def grid_or_shape(value: Any) -> Grid:
-    """A grid, or equal cells on [0, 1] for a shape or a count."""
-    if isinstance(value, Grid):
+def domain_or_shape(value: Any) -> Domain:
+    """A domain, or equal cells on [0, 1] for a shape or a count."""
+    if isinstance(value, Domain):
         return value
     return unit_grid(tuple(as_count(n, "grid") for n in (value if isinstance(value, tuple | list) else [value])))
 
 
-def on_grid(value: Array, grid: Grid, name: str) -> Array:
-    """A number, or one value for each cell, as a flat array with one entry for each cell."""
-    if value.ndim == 0:
-        return np.broadcast_to(value, (grid.size,))
-    if value.shape not in {grid.shape, (grid.size,), (grid.size, 1), (1, grid.size)}:
-        raise InputError(
-            f"{name} has shape {value.shape}, but the grid has {grid.shape}. Give one value for each cell."
-        )
-    return value.reshape(-1)
+def grid_or_shape(value: Any) -> Grid:
+    """The same, where only a product grid will do."""
+    return as_grid(domain_or_shape(value))
 
 
-def grid_coords(grid: Grid, taken: list[str]) -> dict[str, Any]:
-    """A coordinate for each axis, under the axis's name unless that is taken or cannot be stored."""
-    coords: dict[str, Any] = {}
-    for axis in grid.axes:
-        name = axis.name.replace("/", "∕").strip() or "t"  # NetCDF and DataTree read a slash as a path
-        while name in taken or name in coords:
-            name += "_"
-        points = axis.points if axis.labels is None else list(axis.labels)
-        coords[name] = (name, points, {"long_name": axis.name, "scale": "log" if axis.is_log else "linear"})
-    return coords
+def grid_coords(grid: Domain, taken: list[str]) -> dict[str, Any]:
+    """The same as `grid.coords(taken)`."""
+    return grid.coords(taken)
 
 
 def _equal_cells(lo: float, hi: float, n: int, name: str, *, is_log: bool) -> Grid:

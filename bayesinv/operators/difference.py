@@ -1,14 +1,14 @@
 """Plain differences between neighbouring cells."""
 
-import math
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayesinv._core.arrays import as_count, one_of
-from bayesinv.domains.grid import Grid, grid_or_shape
+from bayesinv.domains.grid import Grid, along_axis, grid_or_shape
+from bayesinv.domains.grid import kron as kron
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix
 
@@ -55,16 +55,6 @@ class Difference(Matrix):
 
     def __repr__(self) -> str:
         return f"Difference({self.grid.shape}, order={self.order}, boundary={self.boundary!r})"
-
-
-def kron(factors: list[Any]) -> Any:
-    """The Kronecker product of sparse matrices."""
-    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors))
-
-
-def along_axis(matrix: Any, shape: tuple[int, ...], axis: int) -> Any:
-    """The sparse matrix that applies `matrix` along one axis of a flattened array."""
-    return kron([sparse.eye_array(math.prod(shape[:axis])), matrix, sparse.eye_array(math.prod(shape[axis + 1 :]))])
 
 
 def gradient(shape: tuple[int, ...]) -> Any:

@@ -15,9 +15,9 @@ from bayesinv._core.linalg.fields import Field, FourierField
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import Root, penalty_root
 from bayesinv._core.scales import Hyperprior, as_scale, describe, weak
-from bayesinv.domains.grid import Axis, Grid
+from bayesinv.domains.grid import Axis, Grid, along_axis, kron
 from bayesinv.errors import InputError
-from bayesinv.operators.difference import BOUNDARIES, along_axis, kron
+from bayesinv.operators.difference import BOUNDARIES
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior, followed_boundary
 
 

@@ -1,5 +1,6 @@
 """Several data sets of one unknown."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,8 @@ def joint(**problems: Problem) -> Problem:
             raise InputError(f"{name} is on {problem.grid!r}, but the first is on {grid!r}. Use one grid for all.")
         if isinstance(problem.noise, Blocks):
             raise InputError(f"{name} is itself joined. Pass all the single problems to one call of joint.")
+    if len(units := {problem.units["x"] for problem in members if "x" in problem.units}) > 1:
+        raise InputError(f"The problems have x in different units: {' and '.join(sorted(units))}. State it in one.")
     noise = Blocks({name: (problem.noise, len(problem.data)) for name, problem in parts.items()})
     data = np.concatenate([problem.data for problem in members])
     extras = {}
@@ -47,7 +50,8 @@ def joint(**problems: Problem) -> Problem:
         derived={name: f for problem in reversed(members) for name, f in problem.derived.items()},
         extras=extras,
         at=_places(members),
-        labels=_labels(members),
+        labels=_shared([problem.stated["labels"] for problem in members]),
+        units=_shared([problem.units for problem in members]),
     )
 
 
@@ -57,10 +61,10 @@ def _places(members: list[Problem]) -> Any:
     return np.concatenate(places) if len(places) == len(members) else None
 
 
-def _labels(members: list[Problem]) -> dict[str, str]:
-    """The name of `x`, and the names of the data and their places where all the data sets agree."""
-    shared = {k: v for k, v in members[0].labels.items() if all(p.labels.get(k) == v for p in members)}
-    return next(({"x": p.labels["x"]} for p in members if "x" in p.labels), {}) | shared
+def _shared(texts: list[Mapping[str, str]]) -> dict[str, str]:
+    """Of labels or units: that of `x`, and those of the data and their places where all the data sets agree."""
+    shared = {key: text for key, text in texts[0].items() if all(own.get(key) == text for own in texts)}
+    return next(({"x": own["x"]} for own in texts if "x" in own), {}) | shared
 
 
 def _prior(members: list[Problem]) -> Any:

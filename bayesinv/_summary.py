@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Array, as_probability, central_interval
+from bayesinv._core.units import with_unit
 from bayesinv._estimate import Estimate
 from bayesinv.domains.grid import Axis, Grid, from_axes
 from bayesinv.errors import InputError
@@ -66,7 +67,7 @@ def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
     shown = [np.asarray(x[divmod(int(i), x.shape[1])]) for i in np.linspace(0, count - 1, min(draws, count))]
     truth = groups.get("constant_data", {}).get("truth")
     truth = None if truth is None else np.asarray(truth)
-    label = x.attrs.get("long_name", "x")
+    label = with_unit(x.attrs.get("long_name", "x"), x.attrs.get("units"))
     return Summary(grid, "posterior mean", mean, std, (lo, hi), np.array(shown) if shown else None, truth, label)
 
 

@@ -8,10 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesinv import _defaults as defaults
+from bayesinv import _inputs as inputs
 from bayesinv._core import readings as reading
 from bayesinv._core.arrays import Array, as_array, frozen, one_of, rms
 from bayesinv._core.immutable import FrozenMap, Immutable
+from bayesinv._core.labels import Labelled, dimensions_of
 from bayesinv._core.scales import Hyperprior, Scale, Values, squarable
+from bayesinv._core.units import split, with_unit
 from bayesinv.domains.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
@@ -43,6 +46,9 @@ class Problem(Immutable):
     extras : patterns in the data, by name, whose coefficients are unknown and flat, as `{"baseline": 1}`.
     at : the place of each reading, for plots. By default the operator's.
     labels : what plots call `"x"`, `"data"` and `"at"`.
+    units : the units of `"x"`, `"data"` and `"at"`, for results and plots. By default, those that the arrays carry.
+
+    Arrays from pandas and xarray are matched by their labels, and quantities of Pint and Astropy are converted.
 
     Once made, `.data` is flat and real, and a linear `.forward` gives just those readings: masked ones are gone, and
     complex ones appear as all real parts and then all imaginary parts. `.stated` holds the other arguments as
@@ -59,6 +65,8 @@ class Problem(Immutable):
     extras: Mapping[str, Array]
     at: Array | None
     labels: Mapping[str, str]
+    units: Mapping[str, str]
+    _frame: inputs.Frame
     readings: reading.Readings
     stated: Mapping[str, Any]
 
@@ -75,14 +83,20 @@ class Problem(Immutable):
         extras: Mapping[str, Any] | None = None,
         at: Any = None,
         labels: Mapping[str, str] | None = None,
+        units: Mapping[str, Any] | None = None,
     ) -> None:
         model: Forward = forward if isinstance(forward, NonlinearOperator | Parametric) else as_operator(forward)
         noise = _kind(Gaussian() if noise is None else noise, Noise, "noise", "noise.Gaussian(std=0.1)")
         prior = _kind(Matern() if prior is None else prior, Prior, "prior", "priors.Matern()")
-        readings, values = reading.read(data, model.output_shape)
         cells = _choose_grid(model, grid, prior)
-        patterns = {name: _pattern(name, value, readings) for name, value in _named(extras, "extras").items()}
-        places = model.at if at is None else as_array(at, "at")
+        chosen_units = inputs.choose_units(_named(units, "units"), forward, data, at, [prior, truth])
+        numbers, frame = inputs.read_data(data, forward, model, cells, chosen_units.get("data"))
+        readings, values = reading.read(numbers, model.output_shape)
+        of_x = inputs.frame_of_x(forward, cells, chosen_units.get("x"))
+        noise, prior = frame.restate(noise), of_x.restate(prior)
+        truth = None if truth is None else of_x.convert(truth, "truth")
+        patterns = {name: _pattern(name, value, readings, frame) for name, value in _named(extras, "extras").items()}
+        places = model.at if at is None else as_array(frame.convert_places(at, chosen_units.get("at")), "at")
         if places is not None and places.shape[:1] != (readings.outputs,):
             raise InputError(
                 f"at has shape {places.shape}. Give one place for each of the {readings.outputs} readings."
@@ -99,10 +113,12 @@ class Problem(Immutable):
             derived=FrozenMap(_named(derived, "derived")),
             extras=FrozenMap({name: frozen(readings.take(pattern)) for name, pattern in patterns.items()}),
             at=None if places is None else frozen(places[readings.source]),
-            labels=FrozenMap(given_labels),
+            labels=FrozenMap(given_labels | {k: with_unit(given_labels.get(k, k), u) for k, u in chosen_units.items()}),
+            units=FrozenMap(chosen_units),
+            _frame=frame,
         )
         stated = {"forward": model, "noise": noise, "prior": prior, "grid": grid, "extras": FrozenMap(patterns)}
-        stated |= {"truth": self.truth, "derived": self.derived, "labels": self.labels}
+        stated |= {"truth": self.truth, "derived": self.derived, "labels": FrozenMap(given_labels), "units": self.units}
         self._set(stated=FrozenMap(stated | {"at": None if at is None else places}))
         self._check()
 
@@ -130,6 +146,10 @@ class Problem(Immutable):
         for name in changes:
             one_of(name, "argument", ["data", *self.stated])
         data = self.data
+        if dimensions_of(changes.get("data")) is not None or split(changes.get("data"))[1]:
+            if "forward" in changes or self._frame.source is None:
+                return Problem(**(dict(self.stated) | changes))
+            changes["data"] = self.conform(changes["data"])
         if "data" in changes and (self.readings.is_plain or np.shape(changes["data"]) != data.shape):
             return Problem(**(dict(self.stated) | changes))
         if "data" in changes:  # as many values as .data has: they replace the readings that are in use
@@ -139,7 +159,13 @@ class Problem(Immutable):
             outputs = outputs.reshape(self.readings.shape)
         if self.readings.rows is not None:
             outputs = np.ma.masked_invalid(outputs)
+        if self._frame.source is not None and "forward" not in changes:  # for labelled error bars to be matched with
+            outputs = Labelled(outputs.reshape(self._frame.shape), self._frame.dimensions)
         return Problem(**(dict(self.stated) | changes | {"data": outputs}))
+
+    def conform(self, data: Any) -> Any:
+        """Other data, or a stack of them, as bare numbers in the order and the unit of this problem's."""
+        return inputs.Frame(self._frame.dimensions, self._frame.unit).convert(data, "data", is_stack=True)
 
     @property
     def is_linear(self) -> bool:
@@ -275,8 +301,9 @@ def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
     return chosen
 
 
-def _pattern(name: str, value: Any, readings: reading.Readings) -> Array:
-    pattern = as_array(value, f"extras[{name!r}]", allow_complex=readings.is_complex)
+def _pattern(name: str, value: Any, readings: reading.Readings, frame: inputs.Frame) -> Array:
+    ordered = frame.in_unit(split(value)[1]).convert(value, f"extras[{name!r}]")  # its coefficient takes any unit
+    pattern = as_array(ordered, f"extras[{name!r}]", allow_complex=readings.is_complex)
     if pattern.ndim and not readings.fits(pattern.shape):
         raise InputError(f"extras[{name!r}] has shape {pattern.shape}. Give a number, or one value for each reading.")
     return np.broadcast_to(pattern.reshape(-1), (readings.outputs,))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bayesinv._core.units import split
 from bayesinv.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
@@ -32,7 +33,8 @@ def _first(bad: Array) -> tuple[tuple[int, ...], str]:
 
 
 def as_array(value: Any, name: str, *, allow_complex: bool = False, remedy: str = "Correct or remove it.") -> Array:
-    """A finite, read-only, double-precision copy of `value`."""
+    """A finite, read-only, double-precision copy of `value`. A caller that cares for its unit converts it first."""
+    value = split(value)[0]
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries, and only the data may be masked. Fill them in.")
     try:
@@ -61,6 +63,7 @@ def as_positive(value: Any, name: str, *, remedy: str = "Correct it.") -> Array:
 
 def as_bound(value: Any, infinity: float, name: str) -> Array:
     """As `as_array`, where None and the entries equal to `infinity` stand for no bound."""
+    value = split(value)[0]
     absent = np.asarray(infinity if value is None else value) == infinity
     return frozen(np.where(absent, infinity, as_array(np.where(absent, 0.0, 0.0 if value is None else value), name)))
 

@@ -2,15 +2,23 @@
 
 from abc import ABC
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import cached_property, wraps
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.immutable import FrozenMap, Immutable, is_users
+from bayesinv._core.labels import dimensions_of, is_uneven
 from bayesinv._core.scales import Scale, as_scale, describe
+from bayesinv._core.units import split
 from bayesinv.errors import InputError
+
+ARRAY_ARGUMENTS = {"std": 1, "profile": 1, "cov": 2, "precision": -2} | dict.fromkeys(
+    ["mean", "center", "lower", "upper", "background"]
+)
+"""Arguments that may have labels and units: spreads, each with its power of the unit; and values, with None."""
 
 
 class Part(Immutable, ABC):
@@ -28,6 +36,24 @@ class Part(Immutable, ABC):
     """What follows from the density, and so is not inherited by a user's subclass that changes it."""
     _rowwise: ClassVar[tuple[str, ...]] = ()
     """The methods that the library calls with rows of vectors, and that a user may write for one vector."""
+
+    is_relative: ClassVar[bool] = False
+    """Whether its arguments are ratios or logarithms, and so have no unit."""
+    arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+    """What it was made from, if any of that has labels or units: only a problem knows their right order and unit."""
+    unlabelled: tuple[str, ...] = ()
+    """The arguments that are uneven arrays with no labels."""
+
+    def __new__(cls, /, *positional: Any, **named: Any) -> Self:
+        part = super().__new__(cls)
+        arrays = {} if is_users(cls) else {name: v for name, v in named.items() if name in ARRAY_ARGUMENTS}
+        marked = {name: deepcopy(v) for name, v in arrays.items() if dimensions_of(v) is not None or split(v)[1]}
+        nested = [v for v in (*positional, *named.values()) if isinstance(v, Part) and v.arguments is not None]
+        if marked or (nested and not is_users(cls)):
+            part._set(arguments=(positional, named | marked))
+        elif uneven := tuple(name for name, value in arrays.items() if is_uneven(value)):
+            part._set(unlabelled=uneven)
+        return part
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -9,6 +9,7 @@ from scipy import sparse
 from bayesinv._core.adapters.distributions import is_distribution
 from bayesinv._core.arrays import EPS, Array, as_array, as_matrix, as_positive
 from bayesinv._core.scales import Hyperprior, Scale, as_scale, describe
+from bayesinv._core.units import split
 from bayesinv.errors import InputError
 
 _REMEDY = "Correct it; to leave a reading out, mask it in the data (numpy.ma)."
@@ -55,6 +56,7 @@ def read(owner: str, std: Any, precision: Any, cov: Any = None, profile: Any = N
             "For a shape that is known up to a factor, pass it as profile=."
         )
     key, value = next(iter(given.items()), ("std", None))
+    value, profile = split(value)[0], split(profile)[0]
     name = f"The {owner}'s {key}"
     if value is None or is_distribution(value) or isinstance(value, Hyperprior) or _is_number(value):
         if key == "cov":

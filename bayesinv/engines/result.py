@@ -40,6 +40,8 @@ def assemble(
     if set(problem.extras) - set(values):
         values |= _extras(problem, x, values, stream(request.seed, _EXTRAS))
     variables: dict[str, Any] = {name: (_SAMPLE, value) for name, value in values.items()}
+    if "noise_std" in values and "data" in problem.units and _is_level(problem):
+        variables["noise_std"] += ({"units": problem.units["data"]},)
     coords = grid_coords(problem.grid, ["x", "reading", *_SAMPLE, *values, *problem.derived])
     dims = tuple(coords)
     variables = {"x": ((*_SAMPLE, *dims), x.reshape(*shape, *problem.grid.shape), _label(problem, "x"))} | variables
@@ -100,8 +102,14 @@ def _model(problem: Problem) -> dict[str, str]:
     return described | ({"prior_boundary": boundary} if boundary else {})
 
 
+def _is_level(problem: Problem) -> bool:
+    """Whether `noise_std` has the unit of the data: it may also be relative, or a factor on error bars."""
+    return not problem.noise.is_relative and problem.noise.weighting(problem.data).uniform == 1
+
+
 def _label(problem: Problem, key: str) -> dict[str, str]:
-    return {"long_name": problem.labels[key]} if key in problem.labels else {}
+    attrs = {"long_name": problem.stated["labels"].get(key), "units": problem.units.get(key)}
+    return {name: text for name, text in attrs.items() if text is not None}
 
 
 def predictions(

@@ -33,18 +33,21 @@ class Frame:
         return replace(self, unit=unit)
 
     def convert(self, value: Any, name: str, power: int | None = None, *, is_stack: bool = False) -> Any:
-        """One value for each entry, or for each pair of entries, as bare numbers in this order and unit."""
+        """One value for each entry, or for each pair of entries, as bare numbers in this order and unit.
+
+        A stack is of other data sets, whose labels need not be the same.
+        """
         numbers, own = bare(magnitude(value, self.unit, name, power=power)), dimensions_of(value)
         if own is None:
-            if is_uneven(numbers):
+            if is_uneven(numbers) and not is_stack:
                 self._check_unlabelled(name)
             return numbers
         wanted = self.dimensions
         if self.source is None and _is_row_numbers(own):
             wanted = tuple(Dimension(dimension.name) for dimension in wanted)
         if not is_stack and len(own) == 2 and len(wanted) == 1 and len(set(np.shape(numbers))) == 1:
-            wanted = (Dimension(None, wanted[0].index),) * 2
-        return align(Labelled(numbers, own), wanted, name, self.source).values
+            wanted = (Dimension(None, wanted[0].labels),) * 2
+        return align(Labelled(numbers, own), wanted, name, None if is_stack else self.source).values
 
     def convert_places(self, at: Any, unit: str | None) -> Any:
         """The same for `at`, which may have a column for each coordinate."""
@@ -132,14 +135,13 @@ def read_data(data: Any, forward: Any, model: Any, grid: Grid, unit: str | None)
     if dimensions_of(forward) is None:  # row numbers that a sort has shuffled say nothing of places
         wanted = tuple(Dimension(w.name) if _is_row_numbers(own) else w for w in wanted)
     aligned = align(Labelled(numbers, own), wanted, "data")
-    moved = any(
-        a.name != b.name or not np.array_equal(a.index, b.index) for a, b in zip(own, aligned.dimensions, strict=True)
-    )  # type: ignore[arg-type]
+    positions = np.arange(np.size(numbers)).reshape(np.shape(numbers))
+    moved = not np.array_equal(align(Labelled(positions, own), wanted, "data").values, positions)
     return aligned.values, Frame(aligned.dimensions, unit, "the data", moved, aligned.values.shape)
 
 
 def _is_row_numbers(dimensions: tuple[Dimension, ...]) -> bool:
-    return any(d.name is None and d.index is not None and d.index.dtype.kind in "iu" for d in dimensions)
+    return any(d.name is None and d.labels is not None and d.labels.dtype.kind in "iu" for d in dimensions)
 
 
 def _output_dimensions(forward: Any, model: Any, grid: Grid, ndim: int) -> tuple[Dimension, ...]:

@@ -165,7 +165,7 @@ class Problem(Immutable):
 
     def conform(self, data: Any) -> Any:
         """Other data, or a stack of them, as bare numbers in the order and the unit of this problem's."""
-        return inputs.Frame(self._frame.dimensions, self._frame.unit).convert(data, "data", is_stack=True)
+        return self._frame.convert(data, "data", is_stack=True)
 
     @property
     def is_linear(self) -> bool:

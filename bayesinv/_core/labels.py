@@ -14,7 +14,7 @@ class Dimension(NamedTuple):
     """One axis of an array: its name and the label of each entry, where it has them."""
 
     name: str | None = None
-    index: Array | None = None
+    labels: Array | None = None
 
 
 class Labelled(NamedTuple):
@@ -57,16 +57,16 @@ def align(value: Labelled, wanted: Sequence[Dimension], name: str, other: str | 
     order = _axis_order([d.name for d in own], [d.name for d in wanted])
     values, own = values.transpose(order), [own[axis] for axis in order]
     for axis, (have, want) in enumerate(zip(own, wanted, strict=True)):
-        if have.index is None or want.index is None:
+        if have.labels is None or want.labels is None:
             continue
-        rows = _positions(have.index, want.index)
+        rows = _positions(have.labels, want.labels)
         if rows is not None:
-            values, own[axis] = values.take(rows, axis), Dimension(have.name, have.index[rows])
-        elif other and len(have.index) == len(want.index) and not (is_count(have.index) or is_count(want.index)):
-            at = int(np.argmax(have.index.astype(object) != want.index.astype(object)))
+            values, own[axis] = values.take(rows, axis), Dimension(have.name, have.labels[rows])
+        elif other and len(have.labels) == len(want.labels) and not (is_count(have.labels) or is_count(want.labels)):
+            at = int(np.argmax(have.labels.astype(object) != want.labels.astype(object)))
             raise InputError(
-                f"The labels of {name} and of {other} differ: at position {at} they are {have.index[at]} and "
-                f"{want.index[at]}, and they cannot be matched one to one. Give both the same index; or, to pair them "
+                f"The labels of {name} and of {other} differ: at position {at} they are {have.labels[at]} and "
+                f"{want.labels[at]}, and they cannot be matched one to one. Give both the same index; or, to pair them "
                 "by position, pass numpy.asarray of one."
             )
     return Labelled(values, tuple(own))

@@ -15,14 +15,31 @@ from bayesinv.errors import InputError
 from bayesinv.operators.base import Operator
 
 _SHORT = 16  # up to this many weights, sums are quicker than transforms
+_TAIL = 1e-9  # the fraction of the weights that may lie beyond a margin
+
+Margins = tuple[tuple[int, int], ...]
+"""The number of cells before and after the frame, along each axis."""
 
 
 class Convolution(Operator):
     """`y[i] = Σ_k psf[k] · x[i - k + c]`, where `c = psf.shape // 2` is the centre. The output is shaped like the grid.
 
-    `psf` has as many axes as the grid, and any size. It holds plain weights: they are not normalized, and not
-    multiplied by the cell size. `grid` is a `Grid` of equal cells, or a shape. Beyond the edge, `x` is its mirror image
-    (`"reflect"`, which repeats the edge cell), its other end (`"periodic"`) or `"zero"`.
+    Parameters
+    ----------
+    psf : as many axes as the grid, and any size. It holds plain weights: they are not normalized, and not multiplied
+        by the cell size.
+    grid : a `Grid` of equal cells, or a shape.
+    boundary : what lies beyond the edge. It is the mirror image of `x` (`"reflect"`, which repeats the edge cell), its
+        other end (`"periodic"`), `"zero"`, or `"unknown"`. The last suits a photograph: the scene goes on, so a problem
+        infers the margin that the blur reaches, and leaves it out of its results. Applied to an array by itself, as
+        in a simulation, that operator takes the margin to be the mirror image.
+
+    Examples
+    --------
+    >>> blur = bi.operators.Convolution([0.25, 0.5, 0.25], 40, boundary="unknown")
+    >>> problem = bi.Problem(blur, np.sin(np.arange(40) / 5), noise=bi.noise.Gaussian(std=0.01))
+    >>> problem.grid.size, problem.extended.grid.size
+    (40, 42)
     """
 
     grid: Grid
@@ -38,12 +55,36 @@ class Convolution(Operator):
             )
         if not all(axis.is_uniform or np.ptp(axis.weights) < 1e-3 * axis.weights.min() for axis in grid.axes):
             raise InputError(f"A Convolution needs equal cells; got {grid}. On uneven ones, use operators.Fredholm.")
-        self._set(psf=psf, grid=grid, boundary=one_of(boundary, "boundary", ("reflect", "periodic", "zero")))
+        boundary = one_of(boundary, "boundary", ("reflect", "periodic", "zero", "unknown"))
+        self._set(psf=psf, grid=grid, boundary=boundary)
         self._set(shape=(grid.size, grid.size), at=grid.points if grid.ndim == 1 else None)
 
     @property
     def output_shape(self) -> tuple[int, ...]:
         return self.grid.shape
+
+    @property
+    def _rule(self) -> str:
+        return "reflect" if self.boundary == "unknown" else self.boundary
+
+    @cached_property
+    def reach(self) -> Margins:
+        """How many cells before and after each reading its blur takes in, short of a negligible tail."""
+        found = []
+        for axis, k in enumerate(self.psf.shape):
+            weights = np.moveaxis(np.abs(self.psf), axis, 0).reshape(k, -1).sum(axis=1)
+            first, last = (int((np.cumsum(w) <= _TAIL * w.sum()).sum()) for w in (weights, weights[::-1]))
+            found.append((max(k - 1 - last - k // 2, 0), max(k // 2 - first, 0)))
+        return tuple(found)
+
+    @property
+    def margins(self) -> Margins | None:
+        """The cells beyond the frame that a problem must infer, if there are any."""
+        return self.reach if self.boundary == "unknown" and np.any(self.reach) else None
+
+    def extended(self, grid: Grid, margins: Margins) -> "CroppedConvolution":
+        """The same readings, of a scene on the `grid` that includes the `margins`."""
+        return CroppedConvolution(self.psf, grid, margins, self.at)
 
     @cached_property
     def _circulant(self) -> Circulant:
@@ -79,11 +120,11 @@ class Convolution(Operator):
         if self._is_banded:
             from scipy import ndimage
 
-            mode = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}[self.boundary]
+            mode = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}[self._rule]
             product = ndimage.correlate if transpose else ndimage.convolve
             top = np.abs(self.psf).max() or 1.0  # SciPy drops weights below an absolute threshold
             return np.asarray(top * product(fields, self.psf[None] / top, mode=mode)).reshape(vectors.shape)
-        mirrored = list(enumerate(self._sources, 1)) if self.boundary == "reflect" else []
+        mirrored = list(enumerate(self._sources, 1)) if self._rule == "reflect" else []
         for axis, sources in () if transpose else mirrored:
             fields = fields.take(sources, axis)
         fields = self._circulant.times(fields, transpose=transpose)
@@ -94,7 +135,7 @@ class Convolution(Operator):
     @cached_property
     def _is_banded(self) -> bool:
         fits = all(k <= n for k, n in zip(self.psf.shape, self.grid.shape, strict=True))
-        return fits and self.psf.size <= _SHORT and (self.boundary != "reflect" or self.is_symmetric)
+        return fits and self.psf.size <= _SHORT and (self._rule != "reflect" or self.is_symmetric)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -106,18 +147,56 @@ class Convolution(Operator):
         self._require_dense()
         shape, ndim = self.grid.shape, self.grid.ndim
         periods = [
-            {"periodic": n, "reflect": 2 * n, "zero": n + k}[self.boundary]
+            {"periodic": n, "reflect": 2 * n, "zero": n + k}[self._rule]
             for n, k in zip(shape, self.psf.shape, strict=True)
         ]
         kernel, cells = wrap(self.psf, tuple(periods)), np.indices(shape * 2, sparse=True)
         offsets = [
-            [(i - j) % period, *([(i + j + 1) % period] if self.boundary == "reflect" else [])]
+            [(i - j) % period, *([(i + j + 1) % period] if self._rule == "reflect" else [])]
             for i, j, period in zip(cells[:ndim], cells[ndim:], periods, strict=True)
         ]
         return np.reshape(sum(kernel[choice] for choice in itertools.product(*offsets)), (math.prod(shape), -1))
 
     def __repr__(self) -> str:
         return f"Convolution(psf {self.psf.shape}, grid {self.grid.shape}, boundary={self.boundary!r})"
+
+
+class CroppedConvolution(Operator):
+    """The blur of a scene on `grid`, read only in the `window` that leaves out its margins."""
+
+    grid: Grid
+    psf: Array
+    window: tuple[slice, ...]
+
+    def __init__(self, psf: Array, grid: Grid, margins: Margins, at: Array | None = None) -> None:
+        window = tuple(slice(before, n - after) for (before, after), n in zip(margins, grid.shape, strict=True))
+        self._set(psf=psf, grid=grid, window=window, at=at)
+        self._set(shape=(math.prod(self.output_shape), grid.size))
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.window)
+
+    @cached_property
+    def _circulant(self) -> Circulant:
+        return Circulant(wrap(self.psf, tuple(fft.next_fast_len(n, real=True) for n in self.grid.shape)))
+
+    def apply(self, x: Array) -> Array:
+        if np.iscomplexobj(x):
+            return self.apply(x.real) + 1j * self.apply(x.imag)
+        blurred = self._circulant.times(x.reshape(-1, *self.grid.shape))
+        return blurred[:, *self.window].reshape(*x.shape[:-1], -1)
+
+    def adjoint(self, y: Array) -> Array:
+        if np.iscomplexobj(y):
+            return self.adjoint(y.real) + 1j * self.adjoint(y.imag)
+        pictures = y.reshape(-1, *self.output_shape)
+        framed = np.zeros((len(pictures), *self._circulant.shape), np.result_type(y, np.float32))
+        framed[:, *self.window] = pictures
+        return self._circulant.times(framed, transpose=True)[corner(self.grid.shape)].reshape(*y.shape[:-1], -1)
+
+    def __repr__(self) -> str:
+        return f"Convolution(psf {self.psf.shape}, scene {self.grid.shape}, frame {self.output_shape})"
 
 
 def _fold(fields: Array, sources: Array, axis: int, n: int) -> Array:

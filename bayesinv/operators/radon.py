@@ -67,7 +67,8 @@ class Radon(Matrix):
             f"Building {len(self.angles)} projections of {self.grid.size} cells",
             "Use fewer cells or angles, or bin the detector.",
         )
-        centers = mesh([axis.centers - (axis.edges[0] + axis.edges[-1]) / 2 for axis in self.grid.axes])
+        centers = mesh([axis.sign * (axis.centers - (axis.edges[0] + axis.edges[-1]) / 2) for axis in self.grid.axes])
+        centers = detector.sign * centers
         sides = mesh([axis.weights for axis in self.grid.axes])
         return sparse.vstack([_view(angle, centers, sides, detector) for angle in np.radians(self.angles)], "csr")
 

@@ -175,7 +175,8 @@ def _low_rank(system: Dual, rank: int) -> Family:
 
 def _nearby_readings(system: Dual, lam: float) -> Family:
     """For readings that each see a small part of the grid, as with missing pixels or a blur."""
-    A, cells = system.operator, mesh([axis.centers - axis.edges[0] for axis in system.prior.grid.axes])
+    A, cells = system.operator, system.prior.grid.locations
+    cells = cells - cells.min(axis=0)
     A = Matrix(abs(A.matrix)) if isinstance(A, Matrix) else A
     mass, *moments = A.apply(np.vstack([np.ones(len(cells)), cells.T]))
     places = (np.array(moments) / np.where(mass, mass, 1)).T[-system.size :]

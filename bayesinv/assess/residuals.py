@@ -16,7 +16,6 @@ import scipy
 from bayesinv._core.arrays import Array
 from bayesinv.assess.verdict import Finding, listed
 from bayesinv.engines.result import predictions
-from bayesinv.noise.blocks import Blocks
 from bayesinv.problem import Problem
 
 LEVEL = 0.002
@@ -30,8 +29,8 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
         [problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks]
     )
     index = np.arange(len(problem.data))
-    if isinstance(problem.noise, Blocks):
-        for block in problem.noise.blocks:
+    if len(data_sets := problem.noise.data_sets(len(index))) > 1:
+        for block in data_sets:
             rows, of = index[block.rows], f" of {block.name}"
             yield from _size(scores[:, rows], of)
             yield from _pattern(_neighbours(scores[:, rows]), of)

@@ -48,7 +48,8 @@ def fitted(problem: Problem, result: Any) -> Fitted:
     if not is_idata(result):  # a closed form has no draws of the scales, and they are cheap to make
         result = sample(problem.replace(derived=None), count, chains=1, rng=0)
     blocks = list(predictions(problem, *some_draws(problem, result, count)))
-    bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in blocks]
+    few = predictions(problem, *some_draws(problem, result, 32))  # a user's noise finds its error bars by simulation
+    bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in few]
     expected = [predicted + problem.noise.offset(own) for _, own, predicted in blocks]
     return Fitted(np.concatenate(expected), np.median(np.concatenate(bars), axis=0))
 

@@ -1,7 +1,6 @@
 """The noise of several data sets, each with its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,21 +10,8 @@ from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.readings import Readings
 from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.errors import InputError
-from bayesinv.noise.base import Noise
+from bayesinv.noise.base import Block, Noise
 from bayesinv.noise.whitener import Blockwise, Whitener
-
-
-@dataclass(frozen=True)
-class Block:
-    """One data set: its name, its bound noise model, and its `rows` among all the readings."""
-
-    name: str
-    noise: Noise
-    rows: slice
-
-    def own(self, values: Values) -> Values:
-        """The block's values under the names that its noise model knows: `noise_std_a` as `noise_std`."""
-        return {key: values[f"{key}_{self.name}"] for key in self.noise.scales}
 
 
 class Blocks(Noise):
@@ -38,7 +24,7 @@ class Blocks(Noise):
         for name, (noise, size) in parts.items():
             blocks.append(Block(name, noise, slice(start, start + size)))
             start += size
-        scales = {f"{key}_{block.name}": scale for block in blocks for key, scale in block.noise.scales.items()}
+        scales = {block.key(key): scale for block in blocks for key, scale in block.noise.scales.items()}
         self._set(
             blocks=tuple(blocks),
             hyperparameters=FrozenMap(scales),
@@ -88,22 +74,40 @@ class Blocks(Noise):
     def whitener_scales(self) -> tuple[str, ...]:
         return tuple(self.scales)
 
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return tuple(block.key(name) for block in self.blocks for name in block.noise.levels)
+
     def whitener_at(self, data: Array, values: Values) -> Whitener:
         """The whitener with each block's scale in it."""
-        parts = [block.noise.weighting(data[block.rows]) for block in self.blocks]
-        return Blockwise(parts, [float(values.get(f"noise_std_{block.name}", 1.0)) for block in self.blocks])
+        parts = [block.noise.whitener_at(data[block.rows], block.own(values)) for block in self.blocks]
+        return Blockwise(parts, [float(values.get(block.key("noise_std"), 1.0)) for block in self.blocks])
 
     def weighting(self, data: Array) -> Whitener:
         # The data sets may have different units, so each whose level is unknown is weighed by its own size.
-        sizes = {}
+        parts, sizes = [], []
         for block in self.blocks:
-            known = block.noise.scales.get("noise_std", 1.0)
-            size = rms(block.noise.weighting(data[block.rows]).apply(data[block.rows]))
-            sizes[f"noise_std_{block.name}"] = known if isinstance(known, float) else 0.03 * size or 1.0
-        return self.whitener_at(data, sizes)
+            parts.append(block.noise.weighting(data[block.rows]))
+            known = block.noise.scales[block.noise.levels[0]] if block.noise.levels else 1.0
+            sizes.append(known if isinstance(known, float) else 0.03 * rms(parts[-1].apply(data[block.rows])) or 1.0)
+        return Blockwise(parts, sizes)
+
+    def data_sets(self, size: int) -> tuple[Block, ...]:
+        return self.blocks
+
+    def bounded_readings(self, data: Array) -> Array:
+        return np.concatenate([b.rows.start + b.noise.bounded_readings(data[b.rows]) for b in self.blocks])
+
+    def fixed(self, values: Values) -> Self:
+        return type(self)({b.name: (b.noise.fixed(b.own(values)), b.rows.stop - b.rows.start) for b in self.blocks})
+
+    def subset(self, keep: Array, data: Array) -> Self:
+        return type(self)(
+            {b.name: (b.noise.subset(keep[b.rows], data[b.rows]), int(keep[b.rows].sum())) for b in self.blocks}
+        )
 
     def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
-        block, key = next((b, key) for b in self.blocks for key in b.noise.scales if f"{key}_{b.name}" == name)
+        block, key = next((b, key) for b in self.blocks for key in b.noise.scales if b.key(key) == name)
         return block.noise.default_hyperprior(key, data[block.rows], residual[block.rows])
 
     def __repr__(self) -> str:

@@ -15,15 +15,25 @@ from bayesinv._core.readings import Readings
 from bayesinv._core.scales import LOG_2PI, Values
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
-from bayesinv.noise.whitener import Blockwise, Correlated, Diagonal, Whitener
+from bayesinv.noise.whitener import Blockwise, Diagonal, Factored, Whitener
 
 
 class Gaussian(Noise):
     """Gaussian noise. With no argument it is white, and its level `noise_std` is inferred.
 
-    `std` is a number, a distribution, or a vector of error bars. `precision` (`1 / std²`) may also be a dense or
-    sparse matrix, and `cov` is a covariance matrix. `profile` holds error bars, or a covariance, that are right only
-    up to the factor `std`. For complex data, an error bar is that of the real part, and of the imaginary part.
+    For complex data, an error bar is that of the real part, and of the imaginary part.
+
+    Parameters
+    ----------
+    std : a number, a distribution, or a vector of error bars.
+    precision : `1 / std²`, in the same forms or as a dense or sparse matrix.
+    cov : a covariance matrix.
+    profile : error bars, or a covariance, that are right only up to the factor `std`.
+
+    Examples
+    --------
+    >>> noise = bi.noise.Gaussian(profile=[0.1, 0.1, 0.3])
+    >>> problem = bi.Problem(np.eye(3), [1.0, -2.0, 0.5], noise=noise)
     """
 
     is_gaussian = True
@@ -52,15 +62,15 @@ class Gaussian(Noise):
                 "readings with no noise. Check its entries, remove repeated readings, or add the white part of "
                 "the noise to its diagonal."
             ) from None
-        return self._with(whitener=Correlated(factor, readings.size, is_precision=spread.form == "precision"))
+        return self._with(whitener=Factored(factor, readings.size, is_precision=spread.form == "precision"))
 
     def weighting(self, data: Array) -> Whitener:
         return self.whitener
 
     def log_likelihood(self, data: Array, predicted: Array, values: Values) -> Array:
         std, precisions = values["noise_std"], self.whitener.precisions
-        pull = self.whitener.adjoint(self.whitener.apply(data - predicted)) / (std * np.sqrt(precisions))
-        return np.asarray(0.5 * (np.log(precisions) - LOG_2PI - pull**2) - np.log(std))
+        standard = self.whitener.adjoint(self.whitener.apply(data - predicted)) / (std * np.sqrt(precisions))
+        return np.asarray(0.5 * (np.log(precisions) - LOG_2PI - standard**2) - np.log(std))
 
     def log_density(self, data: Array, predicted: Array, values: Values) -> Array:
         std = values["noise_std"]
@@ -96,6 +106,11 @@ def aligned_std(spread: spreads.Spread, readings: Readings) -> Array:
         values = np.ones(readings.outputs)
         values[readings.rows] = spread.values.reshape(-1)[readings.rows]
     return readings.align(replace(spread, values=values).resolve(0).values, spread.name)
+
+
+def widths(values: Values, bars: Array) -> Any:
+    """`noise_std · bars` for PyMC: one number if they are all equal."""
+    return values["noise_std"] * (np.array(bars) if np.ptp(bars) else bars[0])
 
 
 def _restrict(spread: spreads.Spread, readings: Readings) -> Any:

@@ -11,6 +11,7 @@ from bayesinv._core.readings import Readings
 from bayesinv._core.scales import LOG_2PI, Hyperprior, Values, weak
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
+from bayesinv.noise.gaussian import widths
 from bayesinv.noise.student import independent_bars
 from bayesinv.noise.whitener import Diagonal, Whitener
 
@@ -18,8 +19,17 @@ from bayesinv.noise.whitener import Diagonal, Whitener
 class LogNormal(Noise):
     """Multiplicative noise: `ln data ~ N(ln predicted, std²)`, so the prediction is each reading's median.
 
-    `std` is a relative error: 0.05 for about 5%. It, `precision` and `profile` are as for `Gaussian`, with one value a
-    reading at most. An `x` whose prediction is not positive has no probability.
+    An `x` whose prediction is not positive has no probability.
+
+    Parameters
+    ----------
+    std, precision, profile : as for `Gaussian`, with one value a reading at most. `std` is a relative error: 0.05 for
+        about 5%.
+
+    Examples
+    --------
+    >>> noise = bi.noise.LogNormal(std=0.05)
+    >>> problem = bi.Problem(np.eye(3), [1.0, 20.0, 0.5], noise=noise, prior=bi.priors.LogNormal())
     """
 
     spread: spreads.Spread | None
@@ -71,6 +81,11 @@ class LogNormal(Noise):
 
     def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
         return weak(0.1 / float(np.exp(np.log(self.bars).mean())), 2.0)
+
+    def as_pymc(self, name: str, predicted: Any, values: Values, **observed: Any) -> Any:
+        import pymc as pm
+
+        return pm.LogNormal(name, pm.math.log(predicted), widths(values, self.bars), **observed)
 
     def __repr__(self) -> str:
         return f"noise.LogNormal({spreads.summary(self.scales['noise_std'], self.spread)})"

@@ -18,9 +18,17 @@ from bayesinv.noise.whitener import Diagonal, Whitener
 class Poisson(Noise):
     """Counts: `data ~ Poisson(predicted + background)`.
 
-    `background` is the expected count from other sources: a number, one number a reading, or a distribution for one
-    unknown level, `noise_background`. An `x` that makes an expected count negative has no probability, so use a prior
-    that keeps it positive. Do not subtract the background from the data.
+    An `x` that makes an expected count negative has no probability, so use a prior that keeps it positive.
+
+    Parameters
+    ----------
+    background : the expected count from other sources: a number, one number a reading, or a distribution for one
+        unknown level, `noise_background`. Do not subtract it from the data.
+
+    Examples
+    --------
+    >>> noise = bi.noise.Poisson(background=0.5)
+    >>> problem = bi.Problem(np.eye(3), [4, 0, 17], noise=noise, prior=bi.priors.Positive())
     """
 
     background: Array
@@ -78,15 +86,23 @@ class Poisson(Noise):
         return np.asarray(np.sqrt(np.maximum(self.rate(predicted, values), 0.0)))
 
     def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        rate, share = self.rate(predicted, values), rng.random(predicted.shape)
+        rate, fraction = self.rate(predicted, values), rng.random(predicted.shape)
         mass = np.exp(self.log_likelihood(data, predicted, values))
-        below = np.where(data > 0, pdtr(data - 1, rate), 0) + share * mass
-        above = pdtrc(data, rate) + (1 - share) * mass
+        below = np.where(data > 0, pdtr(data - 1, rate), 0) + fraction * mass
+        above = pdtrc(data, rate) + (1 - fraction) * mass
         # Each tail is taken from its own side, for accuracy. One that underflows counts as the least that can be held.
         return np.asarray(np.sign(above - below) * ndtri(np.minimum(below, above) + np.finfo(float).tiny))
 
     def weighting(self, data: Array) -> Whitener:
         return Diagonal(np.sqrt(np.maximum(data, 1.0)))
+
+    def bounded_readings(self, data: Array) -> Array:
+        return np.flatnonzero(data == 0)
+
+    def as_pymc(self, name: str, predicted: Any, values: Values, **observed: Any) -> Any:
+        import pymc as pm
+
+        return pm.Poisson(name, predicted + np.array(self.background) + values.get("noise_background", 0), **observed)
 
     def __repr__(self) -> str:
         if self.scales:

@@ -12,7 +12,7 @@ from bayesinv._core.readings import Readings
 from bayesinv._core.scales import Hyperprior, Values, as_scale, describe, weak
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
-from bayesinv.noise.gaussian import aligned_std
+from bayesinv.noise.gaussian import aligned_std, widths
 from bayesinv.noise.whitener import Diagonal, Whitener
 
 
@@ -43,29 +43,34 @@ class StudentT(Noise):
 
     def score(self, data: Array, predicted: Array, values: Values) -> Array:
         width, nu = self.error_bars(predicted, values), values["noise_nu"]
-        pull = (data - predicted) / width
-        return np.asarray((nu + 1) * pull / (nu + pull**2) / width)
+        standard = (data - predicted) / width
+        return np.asarray((nu + 1) * standard / (nu + standard**2) / width)
 
     def information(self, predicted: Array, values: Values) -> Whitener:
         nu = values["noise_nu"]
         return Diagonal(self.error_bars(predicted, values) * np.sqrt((nu + 3) / (nu + 1)))
 
     def simulate(self, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        pulls = rng.standard_t(values["noise_nu"], predicted.shape)
-        return np.asarray(predicted + self.error_bars(predicted, values) * pulls)
+        standard = rng.standard_t(values["noise_nu"], predicted.shape)
+        return np.asarray(predicted + self.error_bars(predicted, values) * standard)
 
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(values["noise_std"] * self.bars)
 
     def residuals(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
-        pull = (data - predicted) / self.error_bars(predicted, values)
-        return np.asarray(-np.sign(pull) * ndtri(stdtr(values["noise_nu"], -np.abs(pull))))
+        standard = (data - predicted) / self.error_bars(predicted, values)
+        return np.asarray(-np.sign(standard) * ndtri(stdtr(values["noise_nu"], -np.abs(standard))))
 
     def weighting(self, data: Array) -> Whitener:
         return Diagonal(self.bars)
 
     def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
         return weak(6.0, 1.0) if name == "noise_nu" else super().default_hyperprior(name, data, residual)
+
+    def as_pymc(self, name: str, predicted: Any, values: Values, **observed: Any) -> Any:
+        import pymc as pm
+
+        return pm.StudentT(name, values["noise_nu"], mu=predicted, sigma=widths(values, self.bars), **observed)
 
     def __repr__(self) -> str:
         width = spreads.summary(self.scales["noise_std"], self.spread)

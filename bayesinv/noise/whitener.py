@@ -71,7 +71,7 @@ class Diagonal(Whitener):
         return white / self.diagonal
 
 
-class Correlated(Whitener):
+class Factored(Whitener):
     """Correlated noise, from the Cholesky factor of its covariance or, if `is_precision`, of its precision."""
 
     factor: Cholesky

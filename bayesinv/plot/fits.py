@@ -8,7 +8,6 @@ from bayesinv._core.arrays import Array, as_probability, central_interval
 from bayesinv.domains.grid import Axis, Grid, from_axes
 from bayesinv.engines.fitted import Fitted, fitted
 from bayesinv.errors import InputError
-from bayesinv.noise.blocks import Blocks
 from bayesinv.operators import Convolution, Kronecker, Radon
 from bayesinv.plot import style
 from bayesinv.plot.tiles import Tile, show
@@ -64,18 +63,16 @@ def columns_for(problem: Problem) -> int:
 def _parts(problem: Problem) -> dict[str, Array]:
     """The readings of each column of the picture, by its title."""
     rows = np.arange(len(problem.data))
-    if isinstance(problem.noise, Blocks):
-        return {block.name: rows[block.rows] for block in problem.noise.blocks}
     if problem.readings.is_complex:
         return dict(zip(("real part", "imaginary part"), np.split(rows, 2), strict=True))
-    return {"": rows}
+    return {block.name: rows[block.rows] for block in problem.noise.data_sets(len(rows))}
 
 
 def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any, bottom: Any) -> None:
     at = problem.at if problem.at is not None and problem.at.ndim == 1 else None
     places = at
     if places is None:  # each of several joined data sets counts from zero
-        places = problem.readings.source - (rows[0] if isinstance(problem.noise, Blocks) else 0)
+        places = problem.readings.source - (0 if problem.readings.is_complex else rows[0])
     rows = rows[np.argsort(places[rows], kind="stable")][:: -(-len(rows) // _MOST_POINTS)]
     t, data, bars, predicted = places[rows], problem.data[rows], found.error_bars[rows], found.predicted[:, rows]
     mean, many = predicted.mean(axis=0), len(rows) > 150
@@ -102,8 +99,8 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
     style.legend(top)
 
 
-def _spans_decades(values: Array, share: float = 0.15) -> bool:
-    return bool(values.min() > 0 and np.median(values) < share * values.max())
+def _spans_decades(values: Array, fraction: float = 0.15) -> bool:
+    return bool(values.min() > 0 and np.median(values) < fraction * values.max())
 
 
 def _logarithmic(ax: Any, data: Array, mean: Array) -> None:

@@ -18,7 +18,6 @@ from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.gaussian.exact.stacked import Shared, Stack
 from bayesinv.engines.gaussian.factor.choose import is_affordable
 from bayesinv.errors import InputError, TooLargeError, collect_warnings, warn
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem, as_problem
 
 _TASK_SETS, _TASK_NUMBERS = 512, 2**20
@@ -32,8 +31,8 @@ def batch(problem: Problem, data: Any, *, executor: Executor = None, progress: b
     factored once, or once for each length tried. `executor` is a count of cores, a `concurrent.futures` executor or a
     Dask `Client`; the results do not depend on it.
     """
-    prior = as_problem(problem).prior
-    if not problem.is_linear_gaussian or not isinstance(prior, GaussianPrior):
+    prior = as_problem(problem).prior.gaussian
+    if not problem.is_linear_gaussian or prior is None:
         raise InputError(
             "batch needs a closed form: a linear operator, Gaussian noise and a Gaussian prior. "
             "Use sample(problem.replace(data=y)) for each data set."

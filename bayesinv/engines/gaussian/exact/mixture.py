@@ -24,10 +24,8 @@ from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
 from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, factorizer
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import InputError, warn
-from bayesinv.noise.blocks import Blocks
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 
 CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
@@ -108,8 +106,9 @@ class Mixture:
     """The whole posterior of a linear-Gaussian problem."""
 
     def __init__(self, problem: Problem, progress: bool | None = None) -> None:
-        assert isinstance(problem.prior, GaussianPrior)
-        self.problem, self.prior = problem, problem.prior
+        prior = problem.prior.gaussian
+        assert prior is not None
+        self.problem, self.prior = problem, prior
         unknowns = problem.unknowns
         levels = [name for name in problem.noise.scales if name in unknowns]
         # If all noise levels are unknown, the first is σ and the others are ratios to it. If not, σ is fixed.
@@ -140,7 +139,7 @@ class Mixture:
             log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
             if len(self.coordinates) > 2:
                 cubature = by_importance(log_density, len(self.coordinates))
-            elif self._is_dear and (sparing := on_line(lambda place: log_density((place,)))):
+            elif self._is_expensive and (sparing := on_line(lambda place: log_density((place,)))):
                 cubature = sparing
             else:  # the evidence of an operator's parameter often has several peaks, so it is scanned more finely
                 fine = 0.125 * len(self.coordinates)
@@ -154,7 +153,7 @@ class Mixture:
         return cubature
 
     @property
-    def _is_dear(self) -> bool:
+    def _is_expensive(self) -> bool:
         """Whether the length alone varies, and each value of it takes a large factorization."""
         return bool(self._ranks.chosen) and [c.name for c in self.coordinates] == ["prior_length"]
 
@@ -188,7 +187,7 @@ class Mixture:
             ):
                 found = component(factorize.whole(length))
         kept, room = self._conditionals, CACHE_BYTES
-        if self._is_dear:  # all the nodes of its rule
+        if self._is_expensive:  # all the nodes of its rule
             room = max(room, min(10 * found.spectrum.nbytes, (self._bytes + memory.available()) // 3))
         self._bytes += found.spectrum.nbytes + found.beta.nbytes
         while kept and self._bytes > room:
@@ -205,7 +204,7 @@ class Mixture:
         """The posterior of the two scales, at the given values of the coordinates."""
         problem = self.problem
         ties: list[Tie] = [(problem.unknowns[name], math.log(values.get(name, 1.0))) for name in self.levels]
-        noise = ties or (1.0 if isinstance(problem.noise, Blocks) else problem.known["noise_std"])
+        noise = ties or problem.known.get("noise_std", 1.0)
         return ScalePosterior(evidence, noise, problem.unknowns.get("prior_std") or problem.known["prior_std"])
 
     def _factorizer(self, values: dict[str, float]) -> tuple[Operator, Whitener, Factorizer]:
@@ -272,7 +271,7 @@ class Mixture:
         if not self.coordinates:
             return self.heaviest
         points, steps = self.cubature.points, self.cubature.steps
-        if self._is_dear and steps is not None:  # between the nodes, a spline stands in for more factorizations
+        if self._is_expensive and steps is not None:  # between the nodes, a spline stands in for more factorizations
             places = np.sort(points[np.argsort(-self.cubature.weights)[:7], 0])
             if len(places) > 3 and np.isfinite(depths := [depth(place) for place in places]).all():
                 spline = CubicSpline(places, depths)

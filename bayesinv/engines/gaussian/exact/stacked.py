@@ -29,7 +29,6 @@ from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import BayesinvError
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 
 _LONG = 8192  # with more modes than this, a data set's own transforms outweigh its own quadrature
@@ -40,8 +39,9 @@ class Shared:
     """A problem, and the spectra that have been found for it. They do not depend on the data."""
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.prior, GaussianPrior)
-        self.problem, self.prior = problem, problem.prior
+        prior = problem.prior.gaussian
+        assert prior is not None
+        self.problem, self.prior = problem, prior
         self.is_fixed = isinstance(problem.forward, Operator) and set(problem.noise.scales) == {"noise_std"}
         self._spectra: dict[float | None, Spectrum] = {}
 

@@ -17,7 +17,7 @@ P = TypeVar("P", bound=Part)
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Layout:
     """The order and the unit of the readings, or of `x`. `source` names the array that gave the labels, if one did.
 
     If the data were `reordered` to suit the operator, an array with no labels could be in either order.
@@ -29,7 +29,7 @@ class Frame:
     reordered: bool = False
     shape: tuple[int, ...] = ()
 
-    def in_unit(self, unit: str | None) -> "Frame":
+    def in_unit(self, unit: str | None) -> "Layout":
         return replace(self, unit=unit)
 
     def convert(self, value: Any, name: str, power: int | None = None, *, is_stack: bool = False) -> Any:
@@ -51,10 +51,10 @@ class Frame:
 
     def convert_places(self, at: Any, unit: str | None) -> Any:
         """The same for `at`, which may have a column for each coordinate."""
-        frame = self.in_unit(unit)
+        layout = self.in_unit(unit)
         if len(dimensions_of(at) or ()) == 2:
-            frame = replace(frame, dimensions=(*self.dimensions[:1], Dimension()))
-        return frame.convert(at, "at")
+            layout = replace(layout, dimensions=(*self.dimensions[:1], Dimension()))
+        return layout.convert(at, "at")
 
     def _check_unlabelled(self, name: str) -> None:
         if self.reordered:
@@ -70,15 +70,15 @@ class Frame:
             for name in part.unlabelled:
                 self._check_unlabelled(f"{name} {owner}")
             return part
-        frame = self.in_unit(None) if part.is_relative else self
+        layout = self.in_unit(None) if part.is_relative else self
 
         def converted(name: str | None, value: Any) -> Any:
             if isinstance(value, Part):
-                return frame.restate(value)
+                return layout.restate(value)
             if name not in ARRAY_ARGUMENTS or value is None:
                 return value
             is_covariance = name == "profile" and len(self.dimensions) == 1 and np.ndim(value) == 2
-            return frame.convert(value, f"{name} {owner}", 2 if is_covariance else ARRAY_ARGUMENTS[name])
+            return layout.convert(value, f"{name} {owner}", 2 if is_covariance else ARRAY_ARGUMENTS[name])
 
         positional, named = part.arguments
         return type(part)(*(converted(None, v) for v in positional), **{k: converted(k, v) for k, v in named.items()})
@@ -118,26 +118,26 @@ def _quantities(values: Any) -> Iterator[Any]:
             yield value
 
 
-def frame_of_x(forward: Any, grid: Grid, unit: str | None) -> Frame:
+def layout_of_x(forward: Any, grid: Grid, unit: str | None) -> Layout:
     """The order of the cells: the columns of a labelled matrix, or else the grid's coordinates."""
     if (labelled := dimensions_of(forward)) is not None and len(grid.shape) == 1:
-        return Frame(labelled[1:], unit, "the matrix's columns")
-    return Frame(_dimensions(grid), unit)
+        return Layout(labelled[1:], unit, "the matrix's columns")
+    return Layout(_dimensions(grid), unit)
 
 
-def read_data(data: Any, forward: Any, model: Any, grid: Grid, unit: str | None) -> tuple[Any, Frame]:
-    """The bare data in the operator's order and in `unit`, and the frame for what goes with them."""
+def read_data(data: Any, forward: Any, model: Any, grid: Grid, unit: str | None) -> tuple[Any, Layout]:
+    """The bare data in the operator's order and in `unit`, and the layout for what goes with them."""
     own = dimensions_of(data)
     numbers = bare(data if isinstance(data, Labelled) else magnitude(data, unit, "data"))
     wanted = _output_dimensions(forward, model, grid, np.ndim(numbers) if own is None else len(own))
     if own is None:
-        return numbers, Frame(wanted, unit)
+        return numbers, Layout(wanted, unit)
     if dimensions_of(forward) is None:  # row numbers that a sort has shuffled say nothing of places
         wanted = tuple(Dimension(w.name) if _is_row_numbers(own) else w for w in wanted)
     aligned = align(Labelled(numbers, own), wanted, "data")
     positions = np.arange(np.size(numbers)).reshape(np.shape(numbers))
     moved = not np.array_equal(align(Labelled(positions, own), wanted, "data").values, positions)
-    return aligned.values, Frame(aligned.dimensions, unit, "the data", moved, aligned.values.shape)
+    return aligned.values, Layout(aligned.dimensions, unit, "the data", moved, aligned.values.shape)
 
 
 def _is_row_numbers(dimensions: tuple[Dimension, ...]) -> bool:

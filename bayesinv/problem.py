@@ -15,6 +15,7 @@ from bayesinv._core.immutable import FrozenMap, Immutable
 from bayesinv._core.labels import Labelled, dimensions_of
 from bayesinv._core.scales import Hyperprior, Scale, Values, squarable
 from bayesinv._core.units import split, with_unit
+from bayesinv._margins import Frame
 from bayesinv.domains.grid import Grid, as_grid, on_grid, unit_grid
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
@@ -66,7 +67,7 @@ class Problem(Immutable):
     at: Array | None
     labels: Mapping[str, str]
     units: Mapping[str, str]
-    _frame: inputs.Frame
+    _layout: inputs.Layout
     readings: reading.Readings
     stated: Mapping[str, Any]
 
@@ -90,13 +91,13 @@ class Problem(Immutable):
         prior = _kind(Matern() if prior is None else prior, Prior, "prior", "priors.Matern()")
         cells = _choose_grid(model, grid, prior)
         chosen_units = inputs.choose_units(_named(units, "units"), forward, data, at, [prior, truth])
-        numbers, frame = inputs.read_data(data, forward, model, cells, chosen_units.get("data"))
+        numbers, layout = inputs.read_data(data, forward, model, cells, chosen_units.get("data"))
         readings, values = reading.read(numbers, model.output_shape)
-        of_x = inputs.frame_of_x(forward, cells, chosen_units.get("x"))
-        noise, prior = frame.restate(noise), of_x.restate(prior)
+        of_x = inputs.layout_of_x(forward, cells, chosen_units.get("x"))
+        noise, prior = layout.restate(noise), of_x.restate(prior)
         truth = None if truth is None else of_x.convert(truth, "truth")
-        patterns = {name: _pattern(name, value, readings, frame) for name, value in _named(extras, "extras").items()}
-        places = model.at if at is None else as_array(frame.convert_places(at, chosen_units.get("at")), "at")
+        patterns = {name: _pattern(name, value, readings, layout) for name, value in _named(extras, "extras").items()}
+        places = model.at if at is None else as_array(layout.convert_places(at, chosen_units.get("at")), "at")
         if places is not None and places.shape[:1] != (readings.outputs,):
             raise InputError(
                 f"at has shape {places.shape}. Give one place for each of the {readings.outputs} readings."
@@ -115,7 +116,7 @@ class Problem(Immutable):
             at=None if places is None else frozen(places[readings.source]),
             labels=FrozenMap(given_labels | {k: with_unit(given_labels.get(k, k), u) for k, u in chosen_units.items()}),
             units=FrozenMap(chosen_units),
-            _frame=frame,
+            _layout=layout,
         )
         stated = {"forward": model, "noise": noise, "prior": prior, "grid": grid, "extras": FrozenMap(patterns)}
         stated |= {"truth": self.truth, "derived": self.derived, "labels": FrozenMap(given_labels), "units": self.units}
@@ -147,7 +148,7 @@ class Problem(Immutable):
             one_of(name, "argument", ["data", *self.stated])
         data = self.data
         if dimensions_of(changes.get("data")) is not None or split(changes.get("data"))[1]:
-            if "forward" in changes or self._frame.source is None:
+            if "forward" in changes or self._layout.source is None:
                 return Problem(**(dict(self.stated) | changes))
             changes["data"] = self.conform(changes["data"])
         if "data" in changes and (self.readings.is_plain or np.shape(changes["data"]) != data.shape):
@@ -159,13 +160,23 @@ class Problem(Immutable):
             outputs = outputs.reshape(self.readings.shape)
         if self.readings.rows is not None:
             outputs = np.ma.masked_invalid(outputs)
-        if self._frame.source is not None and "forward" not in changes:  # for labelled error bars to be matched with
-            outputs = Labelled(outputs.reshape(self._frame.shape), self._frame.dimensions)
+        if self._layout.source is not None and "forward" not in changes:  # for labelled error bars to be matched with
+            outputs = Labelled(outputs.reshape(self._layout.shape), self._layout.dimensions)
         return Problem(**(dict(self.stated) | changes | {"data": outputs}))
 
     def conform(self, data: Any) -> Any:
         """Other data, or a stack of them, as bare numbers in the order and the unit of this problem's."""
-        return self._frame.convert(data, "data", is_stack=True)
+        return self._layout.convert(data, "data", is_stack=True)
+
+    @cached_property
+    def frame(self) -> Frame | None:
+        """With `boundary="unknown"`, the place of the grid within the scene; else None."""
+        return Frame.of(self.stated["forward"], self.grid)
+
+    @cached_property
+    def extended(self) -> "Problem":
+        """The problem on the whole scene, with the margin that `boundary="unknown"` adds; else this problem."""
+        return self if self.frame is None else self.frame.extend(self)
 
     @property
     def is_linear(self) -> bool:
@@ -301,8 +312,8 @@ def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
     return chosen
 
 
-def _pattern(name: str, value: Any, readings: reading.Readings, frame: inputs.Frame) -> Array:
-    ordered = frame.in_unit(split(value)[1]).convert(value, f"extras[{name!r}]")  # its coefficient takes any unit
+def _pattern(name: str, value: Any, readings: reading.Readings, layout: inputs.Layout) -> Array:
+    ordered = layout.in_unit(split(value)[1]).convert(value, f"extras[{name!r}]")  # its coefficient takes any unit
     pattern = as_array(ordered, f"extras[{name!r}]", allow_complex=readings.is_complex)
     if pattern.ndim and not readings.fits(pattern.shape):
         raise InputError(f"extras[{name!r}] has shape {pattern.shape}. Give a number, or one value for each reading.")

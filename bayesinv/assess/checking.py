@@ -13,12 +13,14 @@ from bayesinv.assess import learning, residuals
 from bayesinv.assess.verdict import Finding, Verdict, listed
 from bayesinv.engines.fitted import some_draws
 from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.engines.margins import with_margins
 from bayesinv.engines.mcmc.convergence import diagnose, long_tails
 from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem, as_problem
 
 
+@with_margins
 def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     """Look for reasons not to trust the draws `idata` of `problem`.
 

@@ -34,6 +34,7 @@ def assemble(
     """The result of `sample`."""
     import xarray
 
+    grid, truth, frame, problem = problem.grid, problem.truth, problem.frame, problem.extended
     shape = found.x.shape[:2]
     values = {name: np.asarray(value, dtype=float) for name, value in found.values.items()}
     x = found.x.astype(request.dtype, copy=False)
@@ -42,12 +43,13 @@ def assemble(
     variables: dict[str, Any] = {name: (_SAMPLE, value) for name, value in values.items()}
     if "noise_std" in values and "data" in problem.units and _is_level(problem):
         variables["noise_std"] += ({"units": problem.units["data"]},)
-    coords = grid_coords(problem.grid, ["x", "reading", *_SAMPLE, *values, *problem.derived])
+    coords = grid_coords(grid, ["x", "reading", *_SAMPLE, *values, *problem.derived])
     dims = tuple(coords)
-    variables = {"x": ((*_SAMPLE, *dims), x.reshape(*shape, *problem.grid.shape), _label(problem, "x"))} | variables
+    shown = x if frame is None else frame.crop(x)
+    variables = {"x": ((*_SAMPLE, *dims), shown.reshape(*shape, *grid.shape), _label(problem, "x"))} | variables
     for name in problem.derived:
         if (drawn := _derived(problem, name, x, values)) is not None:
-            own = dims if drawn.shape[2:] == problem.grid.shape else [f"{name}_dim_{i}" for i in range(drawn.ndim - 2)]
+            own = dims if drawn.shape[2:] == grid.shape else [f"{name}_dim_{i}" for i in range(drawn.ndim - 2)]
             variables[name] = ((*_SAMPLE, *own), drawn)
     counters = {name: np.arange(size) for name, size in zip(_SAMPLE, shape, strict=True)}
     settings = {"draws": request.draws, "chains": request.chains, "thin": request.thin, **engine.options}
@@ -61,8 +63,10 @@ def assemble(
         "sample_stats": xarray.Dataset({k: (_SAMPLE, v) for k, v in found.stats.items()}, counters),
         "observed_data": xarray.Dataset({"y": ("reading", problem.data, _label(problem, "data"))}, readings),
     }
-    if problem.truth is not None:
-        groups["constant_data"] = xarray.Dataset({"truth": (dims, problem.truth)}, coords)
+    if frame is not None:
+        groups["margin"] = xarray.Dataset({"x": ((*_SAMPLE, "cell"), x[..., ~frame.inside])}, counters)
+    if truth is not None:
+        groups["constant_data"] = xarray.Dataset({"truth": (dims, truth)}, coords)
     wanted = {"posterior_predictive": predictive, "log_likelihood": log_likelihood}
     tables = {name: np.empty((*shape, len(problem.data)), request.dtype) for name, asked in wanted.items() if asked}
     rng = stream(request.seed, _PREDICTIVE)

@@ -53,7 +53,8 @@ def sample(
     progress : by default a bar shows in terminals and notebooks, on long runs.
     options : those of the method, such as `tune`.
     """
-    problem = as_problem(problem)
+    stated = as_problem(problem)
+    problem = stated.extended
     engine = choose(problem, method).engine.with_options(options)
     request = Request(
         draws=as_count(draws, "draws"),
@@ -68,7 +69,7 @@ def sample(
     request.check_size(problem.grid.size + (predictive + log_likelihood) * len(problem.data))
     with limit_cores(executor):
         found = engine.sample(problem, request)
-        idata = assemble(problem, request, found, engine, predictive=predictive, log_likelihood=log_likelihood)
+        idata = assemble(stated, request, found, engine, predictive=predictive, log_likelihood=log_likelihood)
     if "prior_std" in found.values:
         warn_if_vast(problem, float(np.median(found.values["prior_std"])))
     if found.x.shape[:2] != (request.chains, request.draws):

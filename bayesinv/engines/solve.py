@@ -6,11 +6,13 @@ from bayesinv._estimate import Estimate
 from bayesinv.engines.auto import choose
 from bayesinv.engines.gibbs.estimate import mode as convex_mode
 from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.margins import with_margins
 from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem, as_problem
 
 
+@with_margins
 def posterior(problem: Problem, *, progress: bool | None = None, **options: Any) -> Any:
     """The closed form of a linear-Gaussian problem, with its unknown scales integrated out.
 
@@ -25,6 +27,7 @@ def posterior(problem: Problem, *, progress: bool | None = None, **options: Any)
     return choose(problem).engine.posterior(problem, progress=progress, **options)
 
 
+@with_margins
 def map_estimate(problem: Problem, **options: Any) -> Estimate:
     """The most probable `x`: Tikhonov's solution for a Gaussian prior, and the matching classical one for others.
 

@@ -8,6 +8,7 @@ from bayesinv._joint import joint
 from bayesinv.assess import calibrate, check, compare
 from bayesinv.bridge import to_pymc
 from bayesinv.domains.grid import Grid
+from bayesinv.engines.explain import explain
 from bayesinv.engines.gaussian.exact.batch import batch
 from bayesinv.engines.sample import sample
 from bayesinv.engines.solve import map_estimate, posterior
@@ -26,6 +27,7 @@ __all__ = [
     "compare",
     "engines",
     "errors",
+    "explain",
     "gallery",
     "joint",
     "load",

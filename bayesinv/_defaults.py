@@ -19,7 +19,7 @@ def hyperpriors(problem: "Problem", names: Collection[str]) -> dict[str, Hyperpr
     if not names:
         return {}
     noise, prior, data = problem.noise, problem.prior, problem.data
-    needs_size = bool(set(names) - {"prior_length", *noise.scales})
+    needs_size = any(name not in noise.scales and not name.startswith("prior_length") for name in names)
     central = attempt(problem.predict, prior.center)
     if central is None or not np.isfinite(central).all():
         if needs_size:

@@ -32,7 +32,7 @@ def joint(**problems: Problem) -> Problem:
             raise InputError(f"{name} is on {problem.grid!r}, but the first is on {grid!r}. Use one grid for all.")
         if problem.frame is not None:
             raise InputError(f'{name} has boundary="unknown", whose margin joint cannot add. Join problem.extended.')
-        if isinstance(problem.noise, Blocks):
+        if len(problem.noise.data_sets(len(problem.data))) > 1:
             raise InputError(f"{name} is itself joined. Pass all the single problems to one call of joint.")
     if len(units := {problem.units["x"] for problem in members if "x" in problem.units}) > 1:
         raise InputError(f"The problems have x in different units: {' and '.join(sorted(units))}. State it in one.")

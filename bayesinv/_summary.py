@@ -1,16 +1,20 @@
 """One view of any result: its grid, mean, std, band and draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from bayesinv._core import memory
 from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Array, as_probability, central_interval
+from bayesinv._core.bands import simultaneous_band
 from bayesinv._core.units import with_unit
 from bayesinv._estimate import Estimate
 from bayesinv.domains.grid import Axis, Grid, from_axes
 from bayesinv.errors import InputError
+
+_FOR_A_BAND = 4000  # draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +36,19 @@ def is_idata(result: Any) -> bool:
     return hasattr(result, "groups") and hasattr(result, "posterior")
 
 
-def summarize(result: Any, prob: float = 0.95, draws: int = 0) -> Summary:
+def summarize(result: Any, prob: float = 0.95, draws: int = 0, *, simultaneous: bool = False) -> Summary:
     """Summarize ArviZ data with an `x`, an `Estimate`, or anything with `.grid`, `.mean` and `.interval(prob)`."""
     prob = as_probability(prob)
     if isinstance(result, Summary):  # made once for several pictures
         return result
+    if simultaneous and not isinstance(result, Estimate):
+        summary = summarize(result, prob)
+        memory.require(24 * _FOR_A_BAND * summary.grid.size, "A simultaneous band", "Use one on fewer cells.")
+        summary = summarize(result, prob, _FOR_A_BAND)
+        if summary.draws is None:
+            raise InputError(f"A simultaneous band is made from draws, and a {type(result).__name__} has none. Sample.")
+        shown = summary.draws[np.linspace(0, len(summary.draws) - 1, min(draws, len(summary.draws)), dtype=int)]
+        return replace(summary, band=simultaneous_band(summary.draws, prob), draws=shown if draws else None)
     if is_idata(result):
         return _of_draws(to_groups(result), prob, draws)
     problem = getattr(result, "problem", None)
@@ -64,11 +76,12 @@ def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
         ends = central_interval(block, prob)
         slabs.append(np.stack([block.mean(axis=0), block.std(axis=0, ddof=min(1, count - 1)), *ends]))
     mean, std, lo, hi = np.concatenate(slabs, axis=1)
-    shown = [np.asarray(x[divmod(int(i), x.shape[1])]) for i in np.linspace(0, count - 1, min(draws, count))]
+    picked = np.divmod(np.linspace(0, count - 1, min(draws, count), dtype=int), x.shape[1])
+    shown = [np.asarray(x[chain, picked[1][picked[0] == chain]]) for chain in np.unique(picked[0])]
     truth = groups.get("constant_data", {}).get("truth")
     truth = None if truth is None else np.asarray(truth)
     label = with_unit(x.attrs.get("long_name", "x"), x.attrs.get("units"))
-    return Summary(grid, "posterior mean", mean, std, (lo, hi), np.array(shown) if shown else None, truth, label)
+    return Summary(grid, "posterior mean", mean, std, (lo, hi), np.concatenate(shown) if shown else None, truth, label)
 
 
 def _axis(coordinate: Any) -> Axis:

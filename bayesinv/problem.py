@@ -108,7 +108,7 @@ class Problem(Immutable):
             data=values,
             readings=readings,
             grid=cells,
-            noise=noise.bind(readings, values),
+            noise=noise.with_places(places).bind(readings, values),
             prior=_bind(prior, cells, model.typical if isinstance(model, Parametric) else model),
             truth=None if truth is None else on_grid(as_array(truth, "truth"), cells, "truth").reshape(cells.shape),
             derived=FrozenMap(_named(derived, "derived")),
@@ -230,6 +230,21 @@ class Problem(Immutable):
             if values is not None and name in values:
                 predicted = predicted + values[name] * pattern
         return predicted
+
+    def log_density(self, x: Array, values: Values | None = None) -> float:
+        """The log posterior density, up to a constant, of one flat `x` and the `values` of the unknown scales.
+
+        `values` also holds the coefficient of each extra term. The model is not called where the prior is zero.
+        """
+        values = self.known | dict(values or {})
+        if missing := [name for name in (*self.unknowns, *self.extras) if name not in values]:
+            raise InputError(f"The density also depends on {', '.join(missing)}. Give them in values.")
+        total = sum(float(hyperprior.logpdf(values[name])) for name, hyperprior in self.unknowns.items())
+        if total > -np.inf:
+            total += float(self.prior.log_density(x, values))
+        if total > -np.inf:
+            total += float(self.noise.log_density(self.data, self.predict(x, values), values))
+        return total
 
     def weighting(self, values: Values | None = None) -> Whitener:
         """The whitener `W`, with the extra terms integrated out: `W (data - A x) ~ N(0, noise_std² I)`.

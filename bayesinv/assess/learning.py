@@ -89,7 +89,7 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
         if isinstance(problem.prior, GaussianPrior) and problem.noise.is_gaussian and problem.is_linear:
             operator, whitener = problem.operator(typical), problem.weighting(typical)
             if is_affordable(operator, whitener, problem.prior):
-                spectrum = factorize(operator, whitener, problem.prior, typical.get("prior_length"))
+                spectrum = factorize(operator, whitener, problem.prior, problem.prior.length_in(typical))
                 yield from _by_modes(problem, spectrum, typical)
                 return
         count = int(np.clip(2**22 // problem.grid.size, 32, 2000))

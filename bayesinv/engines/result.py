@@ -139,8 +139,7 @@ def predictions(
 def _extras(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Array]:
     """The coefficients of the extra terms, which the engines integrate out, drawn given everything else."""
     drawn = np.empty((*x.shape[:2], len(problem.extras)))
-    levels = () if "noise_std" in problem.noise.scales else tuple(problem.noise.scales)
-    for place, own, predicted in predictions(problem, x, values, shared=levels):
+    for place, own, predicted in predictions(problem, x, values, shared=problem.noise.whitener_scales):
         whitener = problem.weighting(own)
         assert isinstance(whitener, Deflated)
         noise = own.get("noise_std", 1.0) * rng.standard_normal((len(predicted), len(problem.extras)))

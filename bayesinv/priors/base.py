@@ -1,7 +1,7 @@
 """What a prior is, and what a Gaussian one adds."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -57,7 +57,7 @@ class Prior(Part):
     boundary: str | None = None
 
     _densities = ("log_density", "log_shape")
-    _derived = ("gradient", "draw", "gaussian", "scale_mixture", "underlying", "reparameterization")
+    _derived = ("gradient", "draw", "gaussian", "scale_mixture", "atoms", "underlying", "reparameterization")
     _rowwise = ("log_density", "gradient")
 
     @abstractmethod
@@ -101,6 +101,10 @@ class Prior(Part):
         """The prior for an operator with this boundary rule, which a boundary that was left out may follow."""
         return self
 
+    def with_sensitivity(self, sensitivity: Callable[[], Array]) -> Self:
+        """The bound prior, for a problem whose whitened operator has these column norms. They are found on demand."""
+        return self
+
     @property
     def relative_std(self) -> Array | float:
         """Each cell's std over the root mean square of them all, where the user has stated them."""
@@ -121,6 +125,11 @@ class Prior(Part):
     @property
     def scale_mixture(self) -> Any:
         """The prior as a `SparsePrior`, if it is Gaussian given a variance for each coefficient; else None."""
+        return None
+
+    @property
+    def atoms(self) -> Any:
+        """The prior as an `AdaptiveCurve`, if it is a sum of a random number of shapes; else None."""
         return None
 
     @property
@@ -170,37 +179,44 @@ class GaussianPrior(Prior):
     @cached_property
     def null_space(self) -> Array:
         """Orthonormal columns that span the directions that the prior leaves flat."""
-        return self.field(self._typical_length).null
+        typical = {name: self.default_hyperprior(name, 1.0).median for name in self.length_names}
+        return self.field(self.length_in(typical)).null
 
     @property
-    def _typical_length(self) -> float | None:
-        return self.default_hyperprior("prior_length", 1.0).median if "prior_length" in self.scales else None
+    def length_names(self) -> tuple[str, ...]:
+        """The hyperparameters that shape the covariance, and do not merely scale it."""
+        return ("prior_length",) if "prior_length" in self.scales else ()
+
+    def length_in(self, values: Values) -> Any:
+        """What `root` and `field` take as `length`: None if it is known, or else a number, or one for each axis."""
+        return values.get("prior_length")
 
     def log_density(self, x: Array, values: Values) -> Any:
         """Where the covariance is singular, this is the density within its range, and `x` must lie there."""
         std = values["prior_std"]
-        factor, rank, log_det = self._precision_factor(values.get("prior_length"))
+        factor, rank, log_det = self._precision_factor(self.length_in(values))
         white = times(factor, x - self.center) / std
         return log_det - 0.5 * np.vecdot(white, white) - rank * (np.log(as_rows(std)) + LOG_2PI / 2)
 
     def gradient(self, x: Array, values: Values) -> Array:
         std = values["prior_std"]
-        factor = self._precision_factor(values.get("prior_length"))[0]
+        factor = self._precision_factor(self.length_in(values))[0]
         return np.asarray(-times(factor.T, times(factor, x - self.center) / std) / std)
 
     def _precision_factor(self, length: float | None) -> tuple[Any, int, float]:
         """At unit `prior_std`: the `L` whose `LᵀL` is the precision, its rank, and `ln det L` if that can change."""
         if self.penalty is not None:
             return self.penalty, self.grid.size - self.null_space.shape[1], 0.0
-        if (found := self._last_factor.get(length)) is None:
+        key = None if length is None else np.asarray(length).tobytes()
+        if (found := self._last_factor.get(key)) is None:
             vectors, sizes, _ = svd(self.root(length).matrix)
             found = (vectors / sizes).T, len(sizes), -float(np.log(sizes).sum())
             self._last_factor.clear()
-            self._last_factor[length] = found
+            self._last_factor[key] = found
         return found
 
     @cached_property
-    def _last_factor(self) -> dict[float | None, tuple[Array, int, float]]:
+    def _last_factor(self) -> dict[bytes | None, tuple[Array, int, float]]:
         return {}
 
     def root(self, length: float | None = None) -> Root:
@@ -244,7 +260,7 @@ class GaussianPrior(Prior):
         return weak(size, STD_WIDTH)
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        field = self.field(values.get("prior_length"))
+        field = self.field(self.length_in(values))
         if field.null.size:
             raise InputError(
                 f"{self!r} is improper: it leaves {field.null.shape[1]} directions flat, so it cannot be drawn from. "

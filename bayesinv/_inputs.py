@@ -72,16 +72,17 @@ class Layout:
             return part
         layout = self.in_unit(None) if part.is_relative else self
 
-        def converted(name: str | None, value: Any) -> Any:
+        def converted(name: str, value: Any) -> Any:
             if isinstance(value, Part):
                 return layout.restate(value)
+            if name == "at" and dimensions_of(value) is not None:
+                return self.convert_places(value, split(value)[1])
             if name not in ARRAY_ARGUMENTS or value is None:
                 return value
             is_covariance = name == "profile" and len(self.dimensions) == 1 and np.ndim(value) == 2
             return layout.convert(value, f"{name} {owner}", 2 if is_covariance else ARRAY_ARGUMENTS[name])
 
-        positional, named = part.arguments
-        return type(part)(*(converted(None, v) for v in positional), **{k: converted(k, v) for k, v in named.items()})
+        return type(part)(**{name: converted(name, value) for name, value in part.arguments.items()})
 
 
 def choose_units(given: Mapping[str, Any], forward: Any, data: Any, at: Any, of_x: list[Any]) -> dict[str, str]:
@@ -110,10 +111,8 @@ def _quantities(values: Any) -> Iterator[Any]:
     """Among values and the arguments of priors, those with the unit of `x`."""
     for value in values:
         if isinstance(value, Part) and value.arguments is not None and not value.is_relative:
-            positional, named = value.arguments
-            yield from _quantities(
-                [*positional, *(v for k, v in named.items() if ARRAY_ARGUMENTS.get(k, 0) in (None, 1) or k == "prior")]
-            )
+            names = [name for name, power in ARRAY_ARGUMENTS.items() if power in (None, 1)]
+            yield from _quantities(own for name, own in value.arguments.items() if name in ("prior", *names))
         elif split(value)[1]:
             yield value
 

@@ -24,6 +24,7 @@ from bayesinv.noise.whitener import Deflated, Whitener
 from bayesinv.operators.base import NonlinearOperator, Operator
 from bayesinv.operators.combine import measured
 from bayesinv.operators.convert import as_operator
+from bayesinv.operators.norms import column_norms
 from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import Prior
 from bayesinv.priors.matern import Matern
@@ -121,6 +122,7 @@ class Problem(Immutable):
         stated = {"forward": model, "noise": noise, "prior": prior, "grid": grid, "extras": FrozenMap(patterns)}
         stated |= {"truth": self.truth, "derived": self.derived, "labels": FrozenMap(given_labels), "units": self.units}
         self._set(stated=FrozenMap(stated | {"at": None if at is None else places}))
+        self._set(prior=self.prior.with_sensitivity(lambda: column_norms(self.operator(), self.weighting())))
         self._check()
 
     def _check(self) -> None:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayesinv._core.arrays import Array
 from bayesinv._core.immutable import FrozenMap, Immutable, is_users
 from bayesinv._core.labels import dimensions_of, is_uneven
 from bayesinv._core.scales import Scale, as_scale, describe
@@ -39,18 +38,21 @@ class Part(Immutable, ABC):
 
     is_relative: ClassVar[bool] = False
     """Whether its arguments are ratios or logarithms, and so have no unit."""
-    arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+    arguments: dict[str, Any] | None = None
     """What it was made from, if any of that has labels or units: only a problem knows their right order and unit."""
     unlabelled: tuple[str, ...] = ()
     """The arguments that are uneven arrays with no labels."""
 
     def __new__(cls, /, *positional: Any, **named: Any) -> Self:
         part = super().__new__(cls)
-        arrays = {} if is_users(cls) else {name: v for name, v in named.items() if name in ARRAY_ARGUMENTS}
+        if is_users(cls):
+            return part
+        code = cls.__init__.__code__ if positional else None
+        named = dict(zip(code.co_varnames[1 : code.co_argcount] if code else (), positional, strict=False)) | named
+        arrays = {name: value for name, value in named.items() if name in ARRAY_ARGUMENTS or name == "at"}
         marked = {name: deepcopy(v) for name, v in arrays.items() if dimensions_of(v) is not None or split(v)[1]}
-        nested = [v for v in (*positional, *named.values()) if isinstance(v, Part) and v.arguments is not None]
-        if marked or (nested and not is_users(cls)):
-            part._set(arguments=(positional, named | marked))
+        if marked or any(isinstance(value, Part) and value.arguments is not None for value in named.values()):
+            part._set(arguments=named | marked)
         elif uneven := tuple(name for name, value in arrays.items() if is_uneven(value)):
             part._set(unlabelled=uneven)
         return part
@@ -96,9 +98,13 @@ def _by_rows(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _row(argument: Any, leading: tuple[int, ...], index: tuple[int, ...]) -> Any:
-    def pick(array: Array) -> Array:
-        return np.asarray(np.broadcast_to(array, leading + array.shape[-1:])[index])
-
     if isinstance(argument, Mapping):
-        return {name: pick(value).item() if np.ndim(value) else value for name, value in argument.items()}
-    return pick(argument) if isinstance(argument, np.ndarray) else argument
+        return {
+            name: _row(v, leading, index).item() if isinstance(v, np.ndarray) and v.ndim else v
+            for name, v in argument.items()
+        }
+    if not isinstance(argument, np.ndarray) or argument.ndim < 2:
+        return argument
+    if argument.shape[:-1] != leading:
+        argument = np.broadcast_to(argument, leading + argument.shape[-1:])
+    return argument[index]

@@ -13,7 +13,7 @@ import numpy as np
 import bayesinv as bi
 from bayesinv.regularize import UPRE, Chi2, Discrepancy
 from bayesinv.regularize.downsampling import Levels
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 N = 3000
 SIZES = (100, 200, 500, 1000, 1500, 3000)
@@ -53,7 +53,7 @@ def table(depth: float, noise: float, draws: int, posteriors: int) -> list[float
     std = noise * clean.data.max()
     data = clean.data + std * np.random.default_rng(0).standard_normal((draws, N))
     problem = clean.replace(noise=bi.noise.Gaussian(std=std))
-    systems, ratios = [replace(System.of(problem), data=y) for y in data], []
+    systems, ratios = [replace(LeastSquares.of(problem), data=y) for y in data], []
     print(f"\n**Depth {depth}, {noise:.1%} noise**\n")
     print(f"| n | {' | '.join(RULES)} | Default: mean, worst | UPRE at safety 1: mean |\n|---|---|---|---|---|---|")
     for n, printed in zip(SIZES, np.transpose(PRINTED[depth, noise]), strict=True):

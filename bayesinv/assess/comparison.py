@@ -15,13 +15,13 @@ from bayesinv._estimate import Estimate
 from bayesinv._summary import Summary
 from bayesinv.assess import reruns
 from bayesinv.assess.methods import (
-    Contest,
     Outcome,
+    Outcomes,
+    fraction_inside,
     lends_noise,
     read_methods,
     relative_error,
-    run_contest,
-    share_inside,
+    run_methods,
 )
 from bayesinv.errors import InputError, warn
 from bayesinv.operators.parametric import Parametric
@@ -35,8 +35,8 @@ class Comparison:
     Attributes
     ----------
     posterior : the result of `posterior` or `sample` that the methods are set against.
-    estimates : what each method that did not fail returned, under the name that it has in the plot.
-    notes : the sentence behind each flag, and whatever the classical methods were lent by the posterior.
+    estimates : what each method that did not fail returned, by its name, with the rule where several share that.
+    notes : the sentence behind each flag, what the oracle is, and what the posterior lent to the others.
     """
 
     problem: Problem
@@ -47,14 +47,17 @@ class Comparison:
     _summaries: Mapping[str, Summary]
     _table: Any
     _runs: Any
+    _shown: Mapping[str, str]
 
     @property
     def table(self) -> Any:
         """A DataFrame with a row for each method, the posterior mean first.
 
-        `misfit` is `‖W(Ax - y)‖` and `solution_norm` is `‖x‖`, alike for all. `in_band` is the share of cells in the
-        posterior's band. Where the truth is known, `error` is `‖x - truth‖ / ‖truth‖`, and `coverage` is the share of
-        the truth inside the method's own band. `folds` and `repeats` add the columns that `compare` describes.
+        `misfit` is `‖W(Ax - y)‖` and `solution_norm` is `‖x‖`, alike for all. `in_band` is the fraction of cells in
+        the posterior's band. Where the truth is known, `error` is `‖x - truth‖ / ‖truth‖`, and `coverage` is the
+        fraction of the truth inside the method's own band. The default methods name their `penalty`; that of order `k`
+        is `L=priors.Smooth(k)`. They share their solves, so `seconds` counts each where it is first needed. `folds` and
+        `repeats` add the columns that `compare` describes.
         """
         return self._table.copy()
 
@@ -89,17 +92,21 @@ def compare(
     executor: Executor = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Set the posterior beside other methods, in a table and a plot.
+    """Set the posterior beside the best that classical methods can do, in a table and a plot.
 
-    A method's doubts about its own result become flags and notes here, in place of warnings.
+    By default the methods are those of a skilled user, with the prior's mean and under its bounds and constraints:
+    Tikhonov's, with the order of the penalty (0, 1 or 2) and `λ` of greatest evidence; total variation, by GCV; the L1
+    penalty of a sparse prior; and for non-negative `x` behind counts, Richardson-Lucy. Without constraints there are
+    also Tikhonov by GCV, TSVD and LSQR, under the same penalty. If the truth is known, the row `"oracle"` is the best
+    of Tikhonov, total variation, L1 and Richardson-Lucy with the parameter chosen on the truth, which no user could do.
+    A nonlinear model gets the MAP estimate and Occam's inversion. A method's warnings become flags and notes.
 
     Parameters
     ----------
+    problem : the problem.
     methods : a list, or a dictionary by label. An entry is a name from `regularize` or `"map"`; a pair such as
         `("tsvd", "gcv")` or `("tikhonov", 0.01)`; a function of the problem that returns an `Estimate`, an array or a
-        posterior; or such a result itself. By default: Tikhonov by evidence and by GCV, TSVD, LSQR, and the counterpart
-        of a positive or sparse prior. Where there is no SVD they are hybrid LSQR and LSQR, and for a nonlinear model
-        the MAP and Tikhonov's method about the prior's centre.
+        posterior; or such a result itself.
     idata : the result of `sample` or `posterior` for this problem, if you have it already.
     prob : the probability of the band.
     folds : fit everything again with each of this many interleaved sets of readings left out. Adds `held_out`, the
@@ -107,7 +114,18 @@ def compare(
     repeats : simulate this many new data sets from the truth, with unknown scales where the posterior has them. Adds
         `error_mean`, `error_std`, `error_median`, `coverage_mean`, and the counts of runs that were `flagged` and of
         `failures`, in which the method gave no result or one with an error above 1.
+    rng : a seed or generator, for sampling and for the repeats.
     executor : where chains, folds and repeats run. The result does not depend on it.
+    progress : whether to show a progress bar. By default, only for a long run in a terminal.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> result = bi.compare(bi.gallery.gravity(32, rng=0))
+    >>> result.table[["method", "penalty", "rule", "error"]]
     """
     import pandas as pd
 
@@ -117,22 +135,24 @@ def compare(
     if repeats is not None and as_count(repeats, "repeats", least=2) and problem.truth is None:
         raise InputError("repeats simulates data from the truth, and the problem has none. Give truth=, or use folds=.")
     with limit_cores(executor):
-        contest = run_contest(problem, entries, idata, prob, seed, executor=executor, progress=progress)
-    first, *others = outcomes = contest.outcomes
+        found = run_methods(problem, entries, idata, prob, seed, executor=executor, progress=progress)
+    first, *others = outcomes = found.outcomes
     for outcome in [first, *(o for o in others if entries is not None and "failed" in o.flags)]:
         for message in outcome.messages:
             warn(message)
-    table, runs = pd.DataFrame([_row(contest, outcome) for outcome in outcomes]), None
-    labels, notes = _labels(outcomes), _loans(problem, contest) + [text for o in outcomes for text in o.messages]
-    values = dict(contest.values)
+    table = pd.DataFrame([_row(problem, found, outcome) for outcome in outcomes])
+    if not any(outcome.penalty for outcome in outcomes):
+        table = table.drop(columns="penalty")
+    runs = None
+    labels = _labels(outcomes)
+    notes = [*_loans(problem, found), *found.notes, *(text for outcome in outcomes for text in outcome.messages)]
+    values = dict(found.values)
     if repeats and problem.truth is not None:
-        values |= Estimate.at_mode(problem, problem.truth.reshape(-1), values).scales
-    rerun, where = (
-        reruns.Rerun(problem, contest.methods, values, prob, seed),
-        {"executor": executor, "progress": progress},
-    )
+        values |= Estimate.at_mode(problem.extended, reruns.whole_truth(problem), values).scales
+    rerun = reruns.Rerun(problem, found.methods, values, prob, seed)
+    where = {"executor": executor, "progress": progress}
     if folds:
-        table["held_out"], reasons = _held_out(rerun, contest.view, folds, where)
+        table["held_out"], reasons = _held_out(rerun, found.view, folds, where)
         table["rank"] = table["held_out"].rank(method="min")
         notes += [f"With readings held out, {reason}" for reason in reasons]
     if repeats:
@@ -148,22 +168,34 @@ def compare(
         FrozenMap({label: outcome.summary for label, outcome in done if outcome.summary is not None}),
         table[[*table.columns.drop(["seconds", "flags"]), "seconds", "flags"]],
         runs,
+        FrozenMap({label: _caption(label, o) for label, o in done[1:] if not o.is_variant}),
     )
 
 
-def _row(contest: Contest, outcome: Outcome) -> dict[str, Any]:
-    view, summary, reference = contest.view, outcome.summary, contest.outcomes[0].summary
+def _caption(label: str, outcome: Outcome) -> str:
+    """A method's name in a plot."""
+    if not outcome.penalty or outcome.penalty in (label.replace("_", " "), "early stopping"):
+        return label
+    return f"{outcome.name}, {outcome.penalty}"
+
+
+def _row(problem: Problem, found: Outcomes, outcome: Outcome) -> dict[str, Any]:
+    summary, reference = outcome.summary, found.outcomes[0].summary
     estimate = outcome.result if isinstance(outcome.result, Estimate) else None
-    row: dict[str, Any] = {"method": outcome.name, "rule": (estimate and estimate.rule) or ""}
+    row: dict[str, Any] = {
+        "method": outcome.name,
+        "penalty": outcome.penalty,
+        "rule": (estimate and estimate.rule) or "",
+    }
     row["parameter"] = np.nan if estimate is None or estimate.parameter is None else float(estimate.parameter)
     row |= {"seconds": outcome.seconds, "flags": ", ".join(outcome.flags)}
-    if summary is None or reference is None:
+    if summary is None or reference is None or outcome.whole is None:
         return row
-    x = summary.mean.reshape(view.grid.shape)
-    row["misfit"] = Estimate.at_mode(view, x.reshape(-1), contest.values).residual_norm
-    row |= {"solution_norm": float(np.linalg.norm(x)), "in_band": share_inside(x, reference.band)}
-    if view.truth is not None:
-        row |= {"error": relative_error(x, view.truth), "coverage": share_inside(view.truth, summary.band)}
+    x = summary.mean.reshape(problem.grid.shape)
+    row["misfit"] = Estimate.at_mode(found.view, outcome.whole, found.values).residual_norm
+    row |= {"solution_norm": float(np.linalg.norm(x)), "in_band": fraction_inside(x, reference.band)}
+    if problem.truth is not None:
+        row |= {"error": relative_error(x, problem.truth), "coverage": fraction_inside(problem.truth, summary.band)}
     return row
 
 
@@ -179,17 +211,19 @@ def _labels(outcomes: list[Outcome]) -> list[str]:
     return labels
 
 
-def _loans(problem: Problem, contest: Contest) -> list[str]:
+def _loans(problem: Problem, found: Outcomes) -> list[str]:
     lent = list(problem.forward.scales) if isinstance(problem.forward, Parametric) else []
-    if lends_noise(problem) or any(method.borrows_noise for method in contest.methods):
+    if lends_noise(problem) or found.borrows_noise:
         lent += problem.noise.scales
-    stated = ", ".join(f"{name} = {contest.values[name]:.4g}" for name in lent if name in problem.unknowns)
+    stated = ", ".join(f"{name} = {found.values[name]:.4g}" for name in lent if name in problem.unknowns)
     return [f"The classical methods that need them were given the posterior's {stated}."] if stated else []
 
 
 def _held_out(rerun: reruns.Rerun, view: Problem, folds: int, where: dict[str, Any]) -> tuple[Array, list[str]]:
-    fold, whitener = reruns.fold_of(view, folds), view.noise.weighting(view.data)
-    weights, tasks = whitener.level / np.sqrt(whitener.variances), [(i, fold == i) for i in range(folds)]
+    fold = reruns.fold_of(view, folds)
+    whitener = view.noise.whitener_at(view.data, rerun.values)
+    weights = whitener.level / np.sqrt(whitener.variances)
+    tasks = [(i, fold == i) for i in range(folds)]
     results = map_tasks(reruns.held_out, rerun, tasks, label="Holding out", **where)
     weighted = np.hstack([residuals * weights[held] for (residuals, _), (_, held) in zip(results, tasks, strict=True)])
     return np.sqrt(np.mean(weighted**2, axis=1)), results[0][1]

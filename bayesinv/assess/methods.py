@@ -12,27 +12,21 @@ import numpy as np
 from bayesinv import regularize
 from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Array, as_array, one_of
-from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.linalg.convex import DENSE_SIZE
 from bayesinv._estimate import Estimate
 from bayesinv._summary import Summary, is_idata, summarize
-from bayesinv.domains.grid import on_grid
+from bayesinv.assess.rivals import VARIANTS, Defaults
+from bayesinv.domains.base import on_grid
 from bayesinv.engines.fitted import some_draws
-from bayesinv.engines.gaussian.factor.choose import has_closed_form, is_affordable
+from bayesinv.engines.gaussian.factor.choose import has_closed_form
+from bayesinv.engines.margins import cropped, uncropped
 from bayesinv.engines.sample import sample
 from bayesinv.engines.solve import map_estimate, posterior
 from bayesinv.errors import BayesinvError, InputError, collect_warnings
-from bayesinv.noise.base import Noise
-from bayesinv.noise.blocks import Blocks
 from bayesinv.operators.parametric import Parametric
-from bayesinv.priors.base import Prior
-from bayesinv.priors.bounded import Bounded, Positive
-from bayesinv.priors.lognormal import LogNormal
-from bayesinv.priors.parameters import Parameters
-from bayesinv.priors.sparse import SparsePrior, TotalVariation
 from bayesinv.problem import Problem
-from bayesinv.regularize.rules import RULES, GuardedGCV
-from bayesinv.regularize.system import System
+from bayesinv.regularize.rules import RULES
+from bayesinv.regularize.tuned import Rival
 
 POSTERIOR = "posterior mean"
 
@@ -53,17 +47,24 @@ _NAMED: dict[str, Any] = {"map": map_estimate} | {
 
 @dataclass(frozen=True)
 class Method:
-    """`run` is a function of a problem, or a result that is already made. A `label` is the user's own."""
+    """`run` is a function of a problem, or a result that is already made. A `label` is the user's own.
+
+    A default method is a function of the problem's `Defaults` instead.
+    """
 
     name: str
     run: Any
     label: str | None = None
-    borrows_noise: bool = False
+    is_default: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a method gave. Both `result` and `summary` are None if it failed."""
+    """What a method gave. Both `result` and `summary` are None if it failed.
+
+    `whole` is the flat `x` on `problem.extended`, from which the readings are predicted. Plots leave a variant
+    out unless it is asked for.
+    """
 
     name: str
     result: Any = None
@@ -71,16 +72,24 @@ class Outcome:
     seconds: float = np.nan
     flags: tuple[str, ...] = ()
     messages: tuple[str, ...] = ()
+    penalty: str = ""
+    whole: Array | None = None
+    is_variant: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
-    """The posterior's outcome comes first. `values` are its scales, and `view` is the problem as the others saw it."""
+class Outcomes:
+    """The posterior's outcome comes first, and `values` are its scales.
+
+    `view` is `problem.extended` as the other methods saw it.
+    """
 
     outcomes: list[Outcome]
     methods: list[Method]
     view: Problem
     values: Mapping[str, float]
+    notes: list[str]
+    borrows_noise: bool
 
 
 def read_methods(methods: Any) -> list[Method] | None:
@@ -114,34 +123,6 @@ def _with_parameter(function: Callable[..., Any], parameter: Any, problem: Probl
     return function(problem, parameter)
 
 
-def _counterpart(prior: Prior) -> list[Any]:
-    """The classical method that knows what a bounded or sparse prior knows."""
-    base, bounds = (prior.base, prior.bounds) if isinstance(prior, Bounded) else (prior, None)
-    if isinstance(base, TotalVariation):
-        return [partial(regularize.total_variation, isotropic=base.parts > 1, bounds=bounds)]
-    if isinstance(base, SparsePrior):
-        return [partial(regularize.l1, L=base.penalty, x0=base.center, bounds=bounds)]
-    if isinstance(prior, Positive | LogNormal):
-        return ["nonnegative"]
-    return [] if bounds is None else [partial(regularize.tikhonov, lam=None, bounds=bounds)]
-
-
-def _defaults(view: Problem) -> list[Method]:
-    if not view.is_linear and isinstance(view.prior, Parameters):  # Their units differ, so their norm means nothing.
-        return [_read("map"), replace(_read(("tikhonov", 0.0)), label="least squares")]
-    if not view.is_linear:
-        return [_read("map"), _read(partial(regularize.tikhonov, lam=None, x0=view.prior.center))]
-    system = System.of(view)
-    if is_affordable(system.operator, system.whitener, system.penalty(None)):
-        direct = ["tikhonov", ("tikhonov", GuardedGCV()), "tsvd"]
-    else:
-        direct = [("hybrid_lsqr", GuardedGCV())]
-    iterative = ["lsqr", *_counterpart(view.prior)]
-    # GCV would repeat a long iteration several times, so on a large problem these borrow the noise level.
-    borrows = view.grid.size > DENSE_SIZE and view.noise.is_gaussian and system.noise is None
-    return [*map(_read, direct), *(replace(_read(name), borrows_noise=borrows) for name in iterative)]
-
-
 def _values(problem: Problem, result: Any) -> dict[str, float]:
     """Every scale and parameter: as stated, or else where the posterior has it. `result` must be of `problem`."""
     if is_idata(result):
@@ -156,16 +137,9 @@ def _values(problem: Problem, result: Any) -> dict[str, float]:
     return dict(problem.start) | problem.known | dict(result.scales)
 
 
-def _settled(noise: Noise, values: Mapping[str, float]) -> Noise:
-    """The same noise model, with its scales known."""
-    if isinstance(noise, Blocks):
-        return Blocks({b.name: (_settled(b.noise, b.own(values)), b.rows.stop - b.rows.start) for b in noise.blocks})
-    return noise._with(hyperparameters=FrozenMap({name: float(values[name]) for name in noise.scales}))
-
-
 def lends_noise(problem: Problem) -> bool:
-    """Whether the noise has unknowns that a classical method cannot do without: relative levels, or a background."""
-    return isinstance(problem.noise, Blocks) or "noise_background" in problem.noise.scales
+    """Whether the noise has unknowns that a classical method cannot do without: weights, or a background."""
+    return bool(problem.noise.whitener_scales) or "noise_background" in problem.noise.scales
 
 
 def _view(problem: Problem, values: Mapping[str, float]) -> Problem:
@@ -174,7 +148,7 @@ def _view(problem: Problem, values: Mapping[str, float]) -> Problem:
     if isinstance(problem.forward, Parametric):
         changes |= {"forward": problem.forward.operator(values), "derived": None, "grid": problem.grid}
     if lends_noise(problem):
-        changes["noise"] = _settled(problem.noise, values)
+        changes["noise"] = problem.noise.fixed(values)
     return problem.replace(**changes) if changes else problem
 
 
@@ -187,43 +161,85 @@ def _summary(problem: Problem, result: Any, prob: float) -> Summary:
     return Summary(problem.grid, "estimate", x.reshape(problem.grid.shape))
 
 
-def _attempt(method: Method, problem: Problem, prob: float) -> Outcome:
-    start, name = time.perf_counter(), method.label or method.name
+def _attempt(method: Method, run: Any, problem: Problem, prob: float) -> Outcome:
+    """`run` is a function of no arguments, or a result that is already made."""
+    start = time.perf_counter()
+    name, penalty = method.label or method.name, ""
     with collect_warnings() as messages:
         try:
-            result = method.run(problem) if callable(method.run) else method.run
+            result: Any = run() if callable(run) else run
+            if isinstance(result, Rival):
+                penalty = result.penalty
+                result = result.estimate
+            if method.is_default and problem.frame is not None:
+                result = cropped(problem, replace(result, problem=problem.extended))
             summary = _summary(problem, result, prob)
         except (BayesinvError, np.linalg.LinAlgError) as error:
             return Outcome(name, flags=("failed",), messages=(f"{name} failed: {error}",))
-    seconds = time.perf_counter() - start if callable(method.run) else np.nan
-    flags = getattr(result, "flags", ()) if isinstance(result, Estimate) else ()
+    seconds = time.perf_counter() - start if callable(run) else np.nan
+    whole = _whole(problem, result, summary)
+    flags = result.flags if isinstance(result, Estimate) else ()
     name = method.label or (result.method if isinstance(result, Estimate) else name)
-    return Outcome(name, result, summary, seconds, flags or (("see notes",) if messages else ()), tuple(messages))
+    return Outcome(name, result, summary, seconds, flags or _see_notes(messages), tuple(messages), penalty, whole)
 
 
-def run_contest(
+def _whole(problem: Problem, result: Any, summary: Summary) -> Array:
+    """The result's flat `x` with the margin of an unknown boundary. One that has none is continued into it."""
+    if problem.frame is None:
+        return summary.mean.reshape(-1)
+    found = uncropped(problem, result)
+    if is_idata(found):
+        return np.asarray(to_groups(found)["posterior"]["x"].mean(("chain", "draw")), dtype=float).reshape(-1)
+    x = found.x if isinstance(found, Estimate) else found.mean if hasattr(found, "interval") else summary.mean
+    return np.ravel(x) if x.size == problem.frame.scene.size else problem.frame.pad(summary.mean.reshape(-1))
+
+
+def _distance(problem: Problem, x: Array) -> float:
+    assert problem.truth is not None
+    return float(np.linalg.norm((x if problem.frame is None else problem.frame.crop(x)) - problem.truth.reshape(-1)))
+
+
+def _see_notes(messages: list[str]) -> tuple[str, ...]:
+    return ("see notes",) if messages else ()
+
+
+def _posterior(problem: Problem, seed: int, options: Mapping[str, Any]) -> Any:
+    if has_closed_form(problem.extended):
+        return posterior(problem, progress=options.get("progress"))
+    if problem.is_linear_gaussian:
+        return posterior(problem, draws=_DRAWS, rng=seed, **options)
+    return sample(problem.replace(derived=None), rng=seed, **options)
+
+
+def run_methods(
     problem: Problem, methods: list[Method] | None, result: Any, prob: float, seed: int, **options: Any
-) -> Contest:
+) -> Outcomes:
     """`result` is the posterior, or None to have it made. `options` are `executor` and `progress`, for sampling."""
-    start, given = time.perf_counter(), result is not None
+    start = time.perf_counter()
+    given = result is not None
     with collect_warnings() as messages:
-        if given:
-            pass
-        elif has_closed_form(problem):
-            result = posterior(problem, progress=options.get("progress"))
-        elif problem.is_linear_gaussian:
-            result = posterior(problem, draws=_DRAWS, rng=seed, **options)
-        else:
-            result = sample(problem.replace(derived=None), rng=seed, **options)
-        values, summary = _values(problem, result), summarize(result, prob)
+        result = result if given else _posterior(problem, seed, options)
+        values = _values(problem, result)
+        summary = summarize(result, prob)
     seconds = np.nan if given else time.perf_counter() - start
-    outcomes = [Outcome(POSTERIOR, result, summary, seconds, ("see notes",) if messages else (), tuple(messages))]
+    whole = _whole(problem, result, summary)
+    outcomes = [Outcome(POSTERIOR, result, summary, seconds, _see_notes(messages), tuple(messages), whole=whole)]
     view = _view(problem, values)
-    methods = _defaults(view) if methods is None else methods
+    scene = view if problem.frame is None else _view(problem.extended, values)
+    # On a large problem, finding the noise level would repeat a long iteration several times.
+    borrows = view.is_linear and view.noise.is_gaussian and view.grid.size > DENSE_SIZE
+    error = None if problem.truth is None else partial(_distance, problem)
+    defaults = Defaults(scene.replace(noise=scene.noise.fixed(values)) if borrows else scene, whole, values, error)
+    notes = []
+    if methods is None:
+        methods = [Method(name, run, is_default=run is not map_estimate) for name, run in defaults.methods().items()]
+        notes = defaults.notes()
     for method in methods:
-        seen = view.replace(noise=_settled(view.noise, values)) if method.borrows_noise else view
-        outcomes.append(_attempt(method, problem if method.run is map_estimate else seen, prob))
-    return Contest(outcomes, methods, view, values)
+        seen = defaults if method.is_default else problem if method.run is map_estimate else view
+        run = partial(method.run, seen) if callable(method.run) else method.run
+        outcome = _attempt(method, run, problem, prob)
+        outcomes.append(replace(outcome, is_variant=method.is_default and method.name in VARIANTS))
+    return Outcomes(outcomes, methods, scene, values, notes, borrows and any(method.is_default for method in methods))
 
 
 def relative_error(x: Array, truth: Array) -> float:
@@ -231,6 +247,6 @@ def relative_error(x: Array, truth: Array) -> float:
     return float(np.linalg.norm(x - truth) / (np.linalg.norm(truth) or np.nan))
 
 
-def share_inside(x: Array, band: tuple[Array, Array] | None) -> float:
-    """The share of cells in which `x` lies within the band; NaN if there is none."""
+def fraction_inside(x: Array, band: tuple[Array, Array] | None) -> float:
+    """The fraction of cells in which `x` lies within the band; NaN if there is none."""
     return np.nan if band is None else float(np.mean((band[0] <= x) & (x <= band[1])))

@@ -10,8 +10,7 @@ from bayesinv._core.arrays import Array
 from bayesinv._core.readings import Readings
 from bayesinv._core.seeds import as_seed, stream
 from bayesinv._estimate import Estimate
-from bayesinv.assess.methods import Contest, Method, Outcome, relative_error, run_contest, share_inside
-from bayesinv.noise.blocks import Blocks
+from bayesinv.assess.methods import Method, Outcome, Outcomes, fraction_inside, relative_error, run_methods
 from bayesinv.operators.base import Operator
 from bayesinv.operators.combine import StackedNonlinear, measured
 from bayesinv.operators.parametric import Parametric
@@ -30,13 +29,13 @@ class Rerun:
     prob: float
     seed: int
 
-    def contest(self, problem: Problem, rng: np.random.Generator) -> Contest:
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcomes:
         """A result that was made beforehand says nothing about other data, so its outcome is left empty."""
-        contest = run_contest(problem, self.methods, None, self.prob, as_seed(rng), executor=1, progress=False)
-        for i, method in enumerate(contest.methods, start=1):
+        found = run_methods(problem, self.methods, None, self.prob, as_seed(rng), executor=1, progress=False)
+        for i, method in enumerate(found.methods, start=1):
             if not callable(method.run):
-                contest.outcomes[i] = Outcome(method.name)
-        return contest
+                found.outcomes[i] = Outcome(method.name)
+        return found
 
 
 def _rows_of(problem: Problem, kept: Readings, /, **values: float) -> Operator:
@@ -45,12 +44,9 @@ def _rows_of(problem: Problem, kept: Readings, /, **values: float) -> Operator:
 
 def _without(problem: Problem, held: Array) -> Problem:
     """The problem less the readings at which `held` is true."""
-    if not isinstance(problem.noise, Blocks):
+    if len(problem.noise.data_sets(len(problem.data))) == 1:
         return problem.subset(~np.isin(np.arange(problem.readings.outputs), problem.readings.source[held]).reshape(-1))
-    rows, parts = np.flatnonzero(~held), {}
-    for block in problem.noise.blocks:
-        own = Readings(held[block.rows].shape, np.flatnonzero(~held[block.rows]))
-        parts[block.name] = block.noise.bind(own, own.take(problem.data[block.rows])), own.size
+    rows = np.flatnonzero(~held)
     kept = Readings(held.shape, rows)
     if isinstance(problem.forward, Parametric):
         forward: Any = Parametric(partial(_rows_of, problem, kept), **problem.forward.scales)
@@ -59,7 +55,8 @@ def _without(problem: Problem, held: Array) -> Problem:
             _rows_of(problem, kept) if problem.is_linear else StackedNonlinear([(problem.forward, kept)], problem.grid)
         )
     extras = {name: pattern[rows] for name, pattern in problem.extras.items()}
-    return problem.replace(forward=forward, data=problem.data[rows], noise=Blocks(parts), extras=extras, at=None)
+    noise = problem.noise.subset(~held, problem.data)
+    return problem.replace(forward=forward, data=problem.data[rows], noise=noise, extras=extras, at=None)
 
 
 def fold_of(problem: Problem, folds: int) -> Array:
@@ -74,31 +71,37 @@ def held_out(rerun: Rerun, task: tuple[int, Array]) -> tuple[Array, list[str]]:
     """Each method's residuals at the held readings, from a fit to the others; and why any method could give none."""
     (fold, held), problem = task, rerun.problem
     training = _without(problem, held)
-    contest = rerun.contest(training, stream(rerun.seed, _FOLD, fold))
-    residuals = np.full((len(contest.outcomes), held.sum()), np.nan)
-    for row, outcome in zip(residuals, contest.outcomes, strict=True):
-        if outcome.summary is not None:
-            x = outcome.summary.mean.reshape(-1)
-            values = Estimate.at_mode(training, x, contest.values).scales
-            row[:] = (problem.data - problem.predict(x, values) - problem.noise.offset(values))[held]
-    return residuals, [outcome.messages[0] for outcome in contest.outcomes if "failed" in outcome.flags]
+    found = rerun.run(training, stream(rerun.seed, _FOLD, fold))
+    residuals = np.full((len(found.outcomes), held.sum()), np.nan)
+    for row, outcome in zip(residuals, found.outcomes, strict=True):
+        if (x := outcome.whole) is not None:
+            values = Estimate.at_mode(training.extended, x, found.values).scales
+            row[:] = (problem.data - problem.extended.predict(x, values) - problem.noise.offset(values))[held]
+    return residuals, [outcome.messages[0] for outcome in found.outcomes if "failed" in outcome.flags]
+
+
+def whole_truth(problem: Problem) -> Array:
+    """The flat truth, mirrored into the margin of an unknown boundary."""
+    assert problem.truth is not None
+    truth = problem.truth.reshape(-1)
+    return truth if problem.frame is None else problem.frame.pad(truth, "symmetric")
 
 
 def repeat(rerun: Rerun, number: int) -> list[dict[str, Any]]:
     """A row for each method, on one new draw of the noise."""
     problem, rng = rerun.problem, stream(rerun.seed, _REPEAT, number)
     assert problem.truth is not None
-    data = problem.noise.simulate(problem.predict(problem.truth.reshape(-1), rerun.values), rerun.values, rng)
-    contest = rerun.contest(problem.replace(data=data), rng)
+    data = problem.noise.simulate(problem.extended.predict(whole_truth(problem), rerun.values), rerun.values, rng)
+    found = rerun.run(problem.replace(data=data), rng)
     rows = []
-    for outcome in contest.outcomes:
+    for outcome in found.outcomes:
         summary, parameter = outcome.summary, getattr(outcome.result, "parameter", None)
         error_size = np.nan if summary is None else relative_error(summary.mean, problem.truth)
         rows.append(
             {
                 "parameter": np.nan if parameter is None else parameter,
                 "error": error_size,
-                "coverage": share_inside(problem.truth, summary.band if summary else None),
+                "coverage": fraction_inside(problem.truth, summary.band if summary else None),
                 "failed": "failed" in outcome.flags or error_size > 1,
                 "flags": ", ".join(outcome.flags),
             }

@@ -32,7 +32,7 @@ def ranks(calibration: Any, *, bins: int = 10) -> Any:
         ax.margins(x=0.02)
     for ax in axes.flat[count:]:
         ax.set_visible(False)
-    figure.supxlabel("share of the posterior below the truth", fontsize="medium")
+    figure.supxlabel("fraction of the posterior below the truth", fontsize="medium")
     figure.supylabel("runs", fontsize="medium")
     figure.legend([band], ["99% of a right engine's bars"], loc="outside upper right", frameon=False)
     return axes.reshape(-1)[:count]

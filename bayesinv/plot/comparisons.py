@@ -6,34 +6,50 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv._core.arrays import Array
+from bayesinv._core.arrays import Array, one_of
 from bayesinv._summary import Summary
 from bayesinv.assess.comparison import Comparison
 from bayesinv.errors import InputError
 from bayesinv.plot import style
 from bayesinv.plot.bands import band
 from bayesinv.plot.images import panels
-from bayesinv.priors.parameters import Parameters
 
 
-def comparison(result: Comparison, *, ax: Any = None, **options: Any) -> Any:
-    """Plot the posterior's band with each method's estimate over it; on an image, a panel for each. Returns the axes.
+def comparison(result: Comparison, *, methods: Sequence[str] | None = None, ax: Any = None, **options: Any) -> Any:
+    """Plot the posterior's band with each method's estimate over it; on an image or a map, a panel for each.
 
     A flagged method says so in its label, and a wild one runs off the plot, or is only named in its legend.
-    `options` are those of `plot.band`, or for an image of `plot.panels`.
+
+    Parameters
+    ----------
+    result : what `compare` returned.
+    methods : the keys of `result.estimates` to show. By default all of them, but for the variants of one penalty
+        that `compare` adds unasked.
+    ax : the axes to draw on.
+    options : those of `plot.band`, or for an image of `plot.panels`.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.comparison(bi.compare(bi.gallery.gravity(32, rng=0)), methods=["oracle"])
     """
     if not isinstance(result, Comparison):
         raise InputError(f"plot.comparison needs the result of compare; got {type(result).__name__}.")
     problem, (posterior, *_) = result.problem, result._summaries.values()
     curves = {}
-    for label, estimate in result.estimates.items():
+    for key in result._shown if methods is None else [methods] if isinstance(methods, str) else methods:
+        estimate = result.estimates[one_of(key, "method", result.estimates)]
+        label = result._shown.get(key, key)
         flags = estimate.flags if hasattr(estimate, "method") else ()
-        curves[f"{label}: {', '.join(flags)}" if flags else label] = result._summaries[label].mean
-    if problem.grid.ndim > 1:
+        curves[f"{label}: {', '.join(flags)}" if flags else label] = result._summaries[key].mean
+    if not problem.grid.is_curve:
         shown = ({} if problem.truth is None else {"truth": problem.truth}) | {posterior.name: posterior.mean} | curves
         return panels(shown, problem.grid, std=posterior.std, label=posterior.label, ax=ax, **options)
-    if isinstance(problem.prior, Parameters):
-        ax = _by_name(problem.prior.names, posterior, curves, result.prob, style.axes(ax), **options)
+    if problem.grid.labels:
+        ax = _by_name(problem.grid.labels, posterior, curves, result.prob, style.axes(ax), **options)
     else:
         options.setdefault("prob", result.prob)
         ax = _overlay(problem.grid.points, curves, band(result.posterior, ax=ax, **options))

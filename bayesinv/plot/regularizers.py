@@ -51,8 +51,8 @@ def _symbol(curve: Curve) -> str:
 
 
 def _chosen(estimate: Estimate) -> str:
-    doubts = f" ({', '.join(estimate.flags)})" if estimate.flags else ""
-    return f"{estimate.rule}: {_symbol(estimate.curve)} = {estimate.parameter:.3g}{doubts}"
+    flags = f" ({', '.join(estimate.flags)})" if estimate.flags else ""
+    return f"{estimate.rule}: {_symbol(estimate.curve)} = {estimate.parameter:.3g}{flags}"
 
 
 def rule(estimate: Estimate, *, ax: Any = None) -> Any:
@@ -90,7 +90,7 @@ def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
 
 
 def filter_factors(estimates: Any, *, ax: Any = None) -> Any:
-    """Plot the share of each mode that one estimate, or each of a list, lets through. Returns the axes."""
+    """Plot the fraction of each mode that one estimate, or each of a list, lets through. Returns the axes."""
     listed, ax = list(estimates) if isinstance(estimates, list | tuple) else [estimates], style.axes(ax)
     for estimate, colour, marker in zip(listed, cycle([style.POSTERIOR, *style.OTHERS]), cycle("os^vD")):
         if not isinstance(estimate, Estimate):
@@ -113,7 +113,7 @@ def error_split(estimate: Estimate, truth: Any = None, *, ax: Any = None) -> Any
     """Plot a filter's error, with its parts from the regularization and from the noise. Returns the axes."""
     (bias, noise), grid = risks.error_split(estimate, truth), estimate.problem.grid
     parts = {"whole error": bias + noise, "from regularization": bias, "from noise": noise}
-    if grid.ndim > 1:
+    if not grid.is_curve:
         return panels(parts, grid, label="error", ax=ax)
     ax = style.axes(ax)
     for (label, part), colour, dashes in zip(

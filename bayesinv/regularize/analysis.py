@@ -9,12 +9,13 @@ from scipy import linalg
 from bayesinv._core.arrays import Array, frozen
 from bayesinv._estimate import Estimate
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of, noise_ceiling
 from bayesinv.regularize.modes import ROUNDING, Modes, Tikhonov, divided
 from bayesinv.regularize.rules import GCV, Evidence
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +42,7 @@ class Analysis:
     decay: float
     informative: int
     picard_slope: float
-    _system: System
+    _system: LeastSquares
     _spectrum: Spectrum
 
     @property
@@ -106,11 +107,12 @@ def _noise(modes: Modes) -> tuple[float, bool]:
         choice = rule.choose(family)
         lam = np.array([choice.parameter])
         spare = float(family.spare(lam, 0)[0])
-        if found := "flat" not in choice.doubts and spare >= 3:
+        if found := "flat" not in choice.flags and spare >= 3:
             break
     return float(np.sqrt(family.misfit(lam)[0] / spare)), found
 
 
+@with_margins
 def estimate_noise(problem: Problem, L: Any = None) -> float:
     """The noise's standard deviation, from the residual of Tikhonov's method: `‖r‖² / (m - Σf)`.
 
@@ -127,6 +129,7 @@ def estimate_noise(problem: Problem, L: Any = None) -> float:
     return level / modes.system.level
 
 
+@with_margins
 def analyze(problem: Problem, L: Any = None) -> Analysis:
     """The numerical rank, the degree of ill-posedness and the discrete Picard condition."""
     modes = modes_of(problem, L)

@@ -14,15 +14,16 @@ from scipy import sparse
 from bayesinv._core.arrays import Array, as_count, as_probability
 from bayesinv._core.linalg.roots import svd, times
 from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import as_grid, kron
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, Operator
-from bayesinv.operators.difference import kron
 from bayesinv.problem import Problem
 from bayesinv.regularize.modes import Modes, Tikhonov, tikhonov_filter
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.rules import UPRE, Chi2, Discrepancy, GuardedGCV, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 _SPARE = 12  # vectors beyond those wanted, which speed up subspace iteration
 _USUAL_CELLS = 300
@@ -63,7 +64,7 @@ def _boxes(n: int, step: int) -> Any:
 class Levels:
     """The two factorizations. They do not depend on the data."""
 
-    def __init__(self, system: System, step: int, rtol: float) -> None:
+    def __init__(self, system: LeastSquares, step: int, rtol: float) -> None:
         operator, weights, m = system.operator, system.whitener.diagonal, system.A.shape[0]
         shape = operator.output_shape if np.prod(operator.output_shape) == m else (m,)
         self.rows = np.arange(m).reshape(shape)[tuple(slice(min(step, n) // 2, None, step) for n in shape)].reshape(-1)
@@ -78,7 +79,7 @@ class Levels:
             raise InputError(f"The operator is zero at the readings that a step of {step} keeps. Lower the step.")
         self.fine = self.coarse if step == 1 else _leading(system.A, len(self.coarse[1]))
 
-    def choose(self, system: System, rule: Rule) -> Choice:
+    def choose(self, system: LeastSquares, rule: Rule) -> Choice:
         coarse = replace(system.keep(self.rows), operator=self.operator)
         modes = _modes(coarse, self.coarse)
         if isinstance(rule, Discrepancy) and rule.delta is not None:  # the norm of all the readings' noise
@@ -87,7 +88,7 @@ class Levels:
             modes = replace(modes, rest=0.0, rows=len(modes.s))
         return decide(Tikhonov(modes), rule)
 
-    def solve(self, system: System, rule: Rule | None) -> tuple[Array, Choice]:
+    def solve(self, system: LeastSquares, rule: Rule | None) -> tuple[Array, Choice]:
         """`x - x0`, and the choice behind it."""
         modes = _modes(system, self.fine)
         if rule is None and system.noise is None and (spare := modes.rows - len(modes.s)) >= 30:
@@ -95,12 +96,12 @@ class Levels:
         choice = self.choose(system, rule or (GuardedGCV() if system.noise is None else SAFE_UPRE))
         factors = tikhonov_filter(modes.s, np.array(choice.parameter))[0]
         if factors[-1] > 0.1 and len(factors) < min(system.A.shape):
-            doubt = f"The data say more than the {len(factors)} modes that were kept. Lower step or rtol."
-            choice = replace(choice, doubts={**choice.doubts, "too coarse": doubt})
+            message = f"The data say more than the {len(factors)} modes that were kept. Lower step or rtol."
+            choice = replace(choice, flags={**choice.flags, "too coarse": message})
         return modes.expand(modes.coefficients(factors)), choice
 
 
-def _modes(system: System, triplets: tuple[Array, Array, Array]) -> Modes:
+def _modes(system: LeastSquares, triplets: tuple[Array, Array, Array]) -> Modes:
     ut, s, vt = triplets
     beta = ut @ system.b
     return Modes(
@@ -114,6 +115,7 @@ def _modes(system: System, triplets: tuple[Array, Array, Array]) -> Modes:
     )
 
 
+@with_margins
 def downsampled(
     problem: Problem, lam: Parameter = None, *, step: int | None = None, rtol: float = 1e-15, x0: Any = None
 ) -> Estimate:
@@ -125,7 +127,7 @@ def downsampled(
     That is the default too. It takes an unknown noise level from the data outside the `p` modes; with under 30 readings
     to spare for that, GCV is used.
     """
-    system, grid = System.of(problem, x0), problem.grid
+    system, grid = LeastSquares.of(problem, x0), as_grid(problem.grid)
     rule = None if lam is None else read(SAFE_UPRE if isinstance(lam, str) and lam == "upre" else lam, "lam", system)
     if rule is not None and not isinstance(rule, Rule):
         raise InputError("downsampled chooses lam by a rule, and was given a number. For a known lam, use tikhonov.")

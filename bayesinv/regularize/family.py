@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesinv._core.arrays import Array, rms
 from bayesinv.errors import InputError
-from bayesinv.regularize.system import System, each
+from bayesinv.regularize.system import LeastSquares, each
 
 
 def random_signs(rows: int, seed: int) -> Array:
@@ -31,7 +31,7 @@ class Family(ABC):
     has_curvature : whether `bend` is a formula, which holds between the candidates too.
     """
 
-    system: System
+    system: LeastSquares
     candidates: Array
     discrete = False
     costly = False
@@ -46,7 +46,7 @@ class Family(ABC):
         """The norm that the method holds down."""
 
     @abstractmethod
-    def refit(self, system: System) -> "Family":
+    def refit(self, system: LeastSquares) -> "Family":
         """The same method on other data, or on some of the rows."""
 
     @property

@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from bayesinv._core.arrays import Array, as_array, as_count, as_number, as_probability
 from bayesinv._estimate import Estimate
 from bayesinv.engines.gaussian.factor.choose import is_affordable
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem, as_problem
 from bayesinv.regularize.hybrid import projected_choice
@@ -25,11 +26,11 @@ from bayesinv.regularize.penalties import quadratic
 from bayesinv.regularize.results import FilterEstimate, filtered_by
 from bayesinv.regularize.rules import CrossValidation, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 
 def modes_of(problem: Problem, L: Any = None, x0: Any = None) -> Modes:
-    system = System.of(problem, x0, L)
+    system = LeastSquares.of(problem, x0, L)
     return decompose(system, system.penalty(L))
 
 
@@ -38,18 +39,21 @@ def noise_ceiling(noise: float, count: int) -> float:
     return float(-noise * ndtri(0.005 / max(count, 1)))
 
 
-def _solve(method: str, family: Spectral, parameter: float | Rule) -> FilterEstimate:
+def solve_filter(method: str, family: Spectral, parameter: float | Rule | Choice) -> FilterEstimate:
     choice, modes = decide(family, parameter), family.modes
     factors = family.factors(choice.parameter)
     if (np.abs(factors[modes.s <= modes.floor]) > 0.5).any():
-        doubt = f"This goes past the numerical rank, {modes.rank}, so rounding error sets the result. Regularize more."
-        choice = replace(choice, doubts={**choice.doubts, "beyond rank": doubt})
+        message = (
+            f"This goes past the numerical rank, {modes.rank}, so rounding error sets the result. Regularize more."
+        )
+        choice = replace(choice, flags={**choice.flags, "beyond rank": message})
     if choice.rule and family.discrete and 0 < choice.parameter < modes.rank and np.ptp(modes.s) <= 1e-9 * modes.s[0]:
-        doubt = "The singular values are all equal, so the modes that are kept are arbitrary. Pass a smoothing L."
-        choice = replace(choice, doubts={**choice.doubts, "flat": doubt})
+        message = "The singular values are all equal, so the modes that are kept are arbitrary. Pass a smoothing L."
+        choice = replace(choice, flags={**choice.flags, "flat": message})
     return filtered_by(method, modes, factors, choice)
 
 
+@with_margins
 def tikhonov(
     problem: Problem,
     lam: Parameter = "evidence",
@@ -77,24 +81,26 @@ def tikhonov(
         raise InputError("bounds are for linear operators. Write the model in ln x, or use map_estimate.")
     if start is not None:
         raise InputError("start has no effect on a linear problem, which has one minimum. To move the penalty, use x0.")
-    system = System.of(problem, x0, L)
+    system = LeastSquares.of(problem, x0, L)
     parameter, penalty = read(lam, "lam", system), system.penalty(L)
     if bounds is None and is_affordable(system.operator, system.whitener, penalty):
-        return _solve("tikhonov", Tikhonov(decompose(system, penalty)), parameter)
+        return solve_filter("tikhonov", Tikhonov(decompose(system, penalty)), parameter)
     if bounds is None and L is None and isinstance(parameter, Rule) and not isinstance(parameter, CrossValidation):
         return quadratic("tikhonov", system, projected_choice(system, parameter), penalty, None)
     return quadratic("tikhonov" if bounds is None else "bounded tikhonov", system, parameter, penalty, bounds)
 
 
+@with_margins
 def tsvd(problem: Problem, k: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:
     """Truncated SVD: keep the `k` largest singular values. With `L`, its null space is kept too, and not counted."""
     modes = modes_of(problem, L, x0)
     parameter, most = read(k, "k", modes.system, count=True), int(np.count_nonzero(modes.s))
     if not isinstance(parameter, Rule) and parameter > most:
         raise InputError(f"k is {parameter}, but only {most} singular values are above zero. Lower it.")
-    return _solve("tsvd", Truncated(modes), parameter)
+    return solve_filter("tsvd", Truncated(modes), parameter)
 
 
+@with_margins
 def generalized_inverse(
     problem: Problem, L: Any = None, x0: Any = None, *, rtol: float | None = None
 ) -> FilterEstimate:
@@ -104,9 +110,10 @@ def generalized_inverse(
     """
     modes = modes_of(problem, L, x0)
     floor = modes.floor if rtol is None else as_probability(rtol, "rtol") * modes.s.max(initial=0)
-    return _solve("generalized_inverse", Truncated(modes), int((modes.s > floor).sum()))
+    return solve_filter("generalized_inverse", Truncated(modes), int((modes.s > floor).sum()))
 
 
+@with_margins
 def selective_svd(problem: Problem, threshold: float | None = None, L: Any = None, x0: Any = None) -> FilterEstimate:
     """Keep the modes, within the numerical rank, whose data coefficient has `|β| > threshold`.
 
@@ -137,6 +144,7 @@ def _orientation(modes: Modes) -> float:
     return float(np.prod(turns) * np.sign(A.diagonal()).prod())
 
 
+@with_margins
 def damped_svd(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:
     """The gentle filter `f = s / (s + λ)`. Modes whose singular value and sign are lost to rounding are left out."""
     modes = modes_of(problem, L, x0)
@@ -146,9 +154,10 @@ def damped_svd(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any =
         passed = np.where(s > modes.floor, s, sign * s) / (s + lam)
         return passed, np.where(s > modes.floor, lam / (s + lam), 1 - passed)
 
-    return _solve("damped_svd", Tapered(modes, function), read(lam, "lam", modes.system))
+    return solve_filter("damped_svd", Tapered(modes, function), read(lam, "lam", modes.system))
 
 
+@with_margins
 def iterated_tikhonov(
     problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, steps: int = 2
 ) -> FilterEstimate:
@@ -159,9 +168,10 @@ def iterated_tikhonov(
         log_stopped = -steps * np.log1p((s / lam) ** 2)
         return -np.expm1(log_stopped), np.exp(log_stopped)
 
-    return _solve("iterated_tikhonov", Tapered(modes, function), read(lam, "lam", modes.system))
+    return solve_filter("iterated_tikhonov", Tapered(modes, function), read(lam, "lam", modes.system))
 
 
+@with_margins
 def filtered(
     problem: Problem, factors: Callable[[Array, float], Any] | Any, lam: Parameter = None, L: Any = None, x0: Any = None
 ) -> FilterEstimate:
@@ -179,7 +189,7 @@ def filtered(
                 raise InputError(f"factors(s, lam) returns shape {rows[0].shape}. Return one factor for each s.")
             return np.array(rows), 1 - np.array(rows)
 
-        return _solve("filtered", Tapered(modes, function), read(lam, "lam", modes.system))
+        return solve_filter("filtered", Tapered(modes, function), read(lam, "lam", modes.system))
     if lam is not None:
         raise InputError("lam has no effect on an array of factors. Leave it out, or pass a function factors(s, lam).")
     given, ordered = as_array(factors, "factors"), np.zeros(len(modes.s))

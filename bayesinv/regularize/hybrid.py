@@ -18,6 +18,7 @@ from bayesinv._core.arrays import Array, as_count, as_probability, frozen, one_o
 from bayesinv._core.linalg.krylov import Projection, arnoldi, golub_kahan
 from bayesinv._core.linalg.roots import pad, svd
 from bayesinv._core.seeds import as_seed
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 from bayesinv.regularize.family import random_signs
@@ -27,14 +28,14 @@ from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
 from bayesinv.regularize.rules import GCV, UPRE, Evidence, GuardedGCV, Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 Process = Callable[[Preconditioned, int], Iterator[Projection]]
 
 _PROBE_FROM = 200  # A smaller problem can be projected whole, and its traces are then exact.
 
 
-def _no_refit(system: System) -> Modes:
+def _no_refit(system: LeastSquares) -> Modes:
     raise InputError('Cross-validation would change the Krylov space of a hybrid method. Use "gcv".')
 
 
@@ -122,8 +123,8 @@ def _project(
         if k is None and quiet >= 3:
             break
     if k is None and quiet < 3 and len(basis) == steps < min(space.shape):
-        doubt = "The solution was still changing at max_steps. Raise max_steps or tolerance."
-        choice = replace(choice, doubts={"max_steps": doubt})  # the rule's own doubts are of an unfinished space
+        message = "The solution was still changing at max_steps. Raise max_steps or tolerance."
+        choice = replace(choice, flags={"max_steps": message})  # the rule's own flags are of an unfinished space
     coefficients = np.array([pad(y, 0, len(basis) - len(y)) for y in rows])[1:]
     return Path(frozen(np.sqrt(misfits)), coefficients, basis, space), rows[-1] @ basis, choice
 
@@ -132,7 +133,7 @@ def _bidiagonalize(A: Preconditioned, steps: int) -> Iterator[Projection]:
     return golub_kahan(A, A.b, steps)
 
 
-def projected_choice(system: System, rule: Rule) -> Choice:
+def projected_choice(system: LeastSquares, rule: Rule) -> Choice:
     """A rule's `λ` for Tikhonov's method with `L = I`, on a problem too large to factorize."""
     return _project(Preconditioned(system), _bidiagonalize, None, rule, "tikhonov", 1e-4, 500)[2]
 
@@ -144,6 +145,7 @@ def _hybrid(method: str, space: Preconditioned, *settings: Any) -> IterativeEsti
     )
 
 
+@with_margins
 def hybrid_lsqr(
     problem: Problem,
     lam: Parameter = None,
@@ -156,11 +158,12 @@ def hybrid_lsqr(
     max_steps: int | None = None,
 ) -> IterativeEstimate:
     """Tikhonov's method, or TSVD, on the space of `lsqr`. By default `tolerance` is 1e-3 and `max_steps` 200."""
-    system = System.of(problem, x0, preconditioner)
+    system = LeastSquares.of(problem, x0, preconditioner)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner))
     return _hybrid("hybrid_lsqr", space, _bidiagonalize, k, lam, inner, tolerance, max_steps)
 
 
+@with_margins
 def hybrid_gmres(
     problem: Problem,
     lam: Parameter = None,
@@ -174,7 +177,7 @@ def hybrid_gmres(
     max_steps: int | None = None,
 ) -> IterativeEstimate:
     """Tikhonov's method, or TSVD, on the space of `gmres`, or with a `shift` that of `rrgmres`. `A` must be square."""
-    system, shift = System.of(problem, x0, preconditioner), as_count(shift, "shift", least=0)
+    system, shift = LeastSquares.of(problem, x0, preconditioner), as_count(shift, "shift", least=0)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner, square=True))
     require_square("hybrid_gmres", space.shape)
     return _hybrid(

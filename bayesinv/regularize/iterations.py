@@ -18,6 +18,7 @@ from scipy.linalg import solve_triangular
 from bayesinv._core import memory
 from bayesinv._core.arrays import EPS, Array, as_count, as_number, dense, frozen
 from bayesinv._core.linalg.krylov import arnoldi, golub_kahan, minimal_residual
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.noise.whitener import Weighted
 from bayesinv.operators.base import Matrix, Operator
@@ -26,7 +27,7 @@ from bayesinv.regularize.family import Family
 from bayesinv.regularize.precondition import Preconditioned, read_preconditioner
 from bayesinv.regularize.results import IterativeEstimate, Path, finish
 from bayesinv.regularize.rules import Discrepancy, Parameter, Rule, allowed_misfit, decide, read
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 Run: TypeAlias = Callable[[Preconditioned, int, float], tuple[Array | None, Array, Array]]
 """Takes up to so many steps, or until the misfit is the target. Returns what `minimal_residual` does."""
@@ -37,7 +38,7 @@ KACZMARZ_BLOCK = 128
 class Iterates(Family):
     discrete = True
 
-    def __init__(self, system: System, run: Run, steps: int, target: float, M: Any, null: Array | None) -> None:
+    def __init__(self, system: LeastSquares, run: Run, steps: int, target: float, M: Any, null: Array | None) -> None:
         self.system, self.run, self.M, self.null = system, run, M, null
         self.space = Preconditioned(system, M, null)
         memory.require(8 * steps * self.space.shape[1], f"A path of {steps} iterates", "Take fewer steps.")
@@ -59,13 +60,13 @@ class Iterates(Family):
     def size(self, parameters: Array) -> Array:
         return np.asarray(np.append(0.0, self.path.solution_norms)[parameters.astype(int)])
 
-    def refit(self, system: System) -> "Iterates":
+    def refit(self, system: LeastSquares) -> "Iterates":
         return Iterates(system, self.run, len(self.path), 0.0, self.M, self.null)
 
 
 def _iterate(
     method: str,
-    system: System,
+    system: LeastSquares,
     run: Run,
     k: Parameter,
     max_steps: int | None,
@@ -84,13 +85,14 @@ def _iterate(
     choice = decide(family, parameter)
     choice = replace(choice, parameter=min(choice.parameter, len(family.path)))
     if family.misfits[choice.parameter] > 1.01 * family.misfits[0]:
-        doubt = "The iterate fits worse than the start: very short rows have magnified the noise. Use damping=0.01."
-        choice = replace(choice, doubts={**choice.doubts, "diverged": doubt})
+        message = "The iterate fits worse than the start: very short rows have magnified the noise. Use damping=0.01."
+        choice = replace(choice, flags={**choice.flags, "diverged": message})
     z = family.path._inner(choice.parameter)
     size = float(np.linalg.norm(z))
     return finish(IterativeEstimate, method, system, family.space.restore(z), size, choice, path=family.path)
 
 
+@with_margins
 def lsqr(
     problem: Problem,
     k: Parameter = None,
@@ -108,7 +110,7 @@ def lsqr(
     def run(A: Preconditioned, steps: int, target: float) -> tuple[Array, Array, Array]:
         return minimal_residual(golub_kahan(A, A.b, steps, reorthogonalize=reorthogonalize), target)
 
-    system = System.of(problem, x0, preconditioner)
+    system = LeastSquares.of(problem, x0, preconditioner)
     return _iterate("lsqr", system, run, k, max_steps, read_preconditioner(system, preconditioner))
 
 
@@ -128,6 +130,7 @@ def _arnoldi(method: str, shift: int) -> Run:
     return run
 
 
+@with_margins
 def rrgmres(
     problem: Problem,
     k: Parameter = None,
@@ -142,11 +145,12 @@ def rrgmres(
     The shift keeps the raw noise out of the solution. `preconditioner="prior"` is the prior's covariance.
     """
     method = "rrgmres" if as_count(shift, "shift", least=0) else "gmres"
-    system = System.of(problem, x0, preconditioner)
+    system = LeastSquares.of(problem, x0, preconditioner)
     M = read_preconditioner(system, preconditioner, square=True)
     return _iterate(method, system, _arnoldi(method, shift), k, max_steps, M)
 
 
+@with_margins
 def gmres(
     problem: Problem, k: Parameter = None, *, x0: Any = None, preconditioner: Any = None, max_steps: int | None = None
 ) -> IterativeEstimate:
@@ -154,7 +158,7 @@ def gmres(
     return rrgmres(problem, k, 0, x0=x0, preconditioner=preconditioner, max_steps=max_steps)
 
 
-def _lanczos(method: str, shift: int, system: System, k: Parameter, max_steps: int | None) -> IterativeEstimate:
+def _lanczos(method: str, shift: int, system: LeastSquares, k: Parameter, max_steps: int | None) -> IterativeEstimate:
     require_square(method, system.operator.shape)
     probes = np.random.default_rng(0).standard_normal((2, system.operator.shape[0]))  # the same verdict each time
     image = system.operator.apply(probes)
@@ -166,16 +170,18 @@ def _lanczos(method: str, shift: int, system: System, k: Parameter, max_steps: i
     return _iterate(method, system, _arnoldi(method, shift), k, max_steps, (M, None))
 
 
+@with_margins
 def minres(problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None) -> IterativeEstimate:
     """MINRES, for a symmetric operator: the best fit in the span of `y, Ay, ...`, with full reorthogonalization."""
-    return _lanczos("minres", 0, System.of(problem, x0), k, max_steps)
+    return _lanczos("minres", 0, LeastSquares.of(problem, x0), k, max_steps)
 
 
+@with_margins
 def rrminres(
     problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None
 ) -> IterativeEstimate:
     """Range-restricted MINRES (MR-II), for a symmetric operator: the best fit in the span of `Ay, A²y, ...`."""
-    return _lanczos("rrminres", 1, System.of(problem, x0), k, max_steps)
+    return _lanczos("rrminres", 1, LeastSquares.of(problem, x0), k, max_steps)
 
 
 def _stationary(
@@ -193,6 +199,7 @@ def _stationary(
     return None, iterates, misfits
 
 
+@with_margins
 def landweber(
     problem: Problem,
     k: Parameter = None,
@@ -206,7 +213,7 @@ def landweber(
 
     `step` must be below `2 / ‖A‖²`, and is by default `1 / ‖A‖²`.
     """
-    system = System.of(problem, x0, preconditioner)
+    system = LeastSquares.of(problem, x0, preconditioner)
     M = read_preconditioner(system, preconditioner)
     space = Preconditioned(system, *M)
     start = np.random.default_rng(0).standard_normal(space.shape[0])  # any start gives the same norm
@@ -230,6 +237,7 @@ def _row_blocks(A: Operator) -> Iterator[tuple[slice, Any, Array]]:
         yield rows, block if isinstance(A, Matrix) else None, dense(block @ block.T)
 
 
+@with_margins
 def kaczmarz(
     problem: Problem,
     k: Parameter = None,
@@ -272,4 +280,4 @@ def kaczmarz(
 
         return _stationary(space, sweep, steps, target)
 
-    return _iterate("kaczmarz", System.of(problem, x0), run, k, max_steps)
+    return _iterate("kaczmarz", LeastSquares.of(problem, x0), run, k, max_steps)

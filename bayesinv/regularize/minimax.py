@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from bayesinv._core.arrays import Array, as_array, as_number, as_probability
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 from bayesinv.regularize.filters import modes_of
@@ -18,6 +19,7 @@ from bayesinv.regularize.results import FilterEstimate, filtered_by
 from bayesinv.regularize.search import Choice
 
 
+@with_margins
 def pinsker(problem: Problem, radius: float, smoothness: float = 0.5, *, x0: Any = None) -> FilterEstimate:
     """The linear estimator of least worst-case risk `E‖x̂ - x‖²` over `x - x0 = (AᵀA)^smoothness w`, `‖w‖ ≤ radius`.
 

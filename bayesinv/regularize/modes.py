@@ -15,7 +15,7 @@ from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import TooLargeError
 from bayesinv.priors.base import GaussianPrior
 from bayesinv.regularize.family import Family
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 ROUNDING = 16 * EPS  # Singular values this far below the largest are rounding error.
 POOL_FROM = 20_000  # With more modes than this, rules treat singular values within POOL_WIDTH as one.
@@ -34,13 +34,13 @@ class Modes:
     modes of another system. `spectrum` is None for a projected problem.
     """
 
-    system: System
+    system: LeastSquares
     s: Array
     beta: Array
     rest: float
     rows: int
     expand: Callable[[Array], Array]
-    again: Callable[[System], "Modes"]
+    again: Callable[[LeastSquares], "Modes"]
     free: int = 0
     tolerance: float = 0.0
     spectrum: Spectrum | None = None
@@ -68,7 +68,7 @@ def divided(top: Array, bottom: Array) -> Array:
     return np.asarray(np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom != 0))
 
 
-def decompose(system: System, penalty: GaussianPrior, spectrum: Spectrum | None = None) -> Modes:
+def decompose(system: LeastSquares, penalty: GaussianPrior, spectrum: Spectrum | None = None) -> Modes:
     """The modes of the standard form. `spectrum` is that of the system's operator, if it is at hand."""
     if spectrum is None:
         if not is_affordable(system.operator, system.whitener, penalty):
@@ -141,7 +141,7 @@ class Truncated(Spectral):
         factors[self.modes.order[: int(parameter)]] = 1
         return factors
 
-    def refit(self, system: System) -> "Truncated":
+    def refit(self, system: LeastSquares) -> "Truncated":
         return Truncated(self.modes.again(system))
 
     def misfit(self, parameters: Array) -> Array:
@@ -198,7 +198,7 @@ class Tapered(Spectral):
             return np.asarray(self.modes.s > self.modes.floor, dtype=float)
         return np.asarray(self.function(self.modes.s, np.array([[parameter]]))[0][0])
 
-    def refit(self, system: System) -> "Tapered":
+    def refit(self, system: LeastSquares) -> "Tapered":
         return Tapered(self.modes.again(system), self.function)
 
     def misfit(self, parameters: Array) -> Array:

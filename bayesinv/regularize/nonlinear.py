@@ -11,13 +11,13 @@ import numpy as np
 
 from bayesinv._core.arrays import EPS, Array, as_array
 from bayesinv._estimate import Estimate
-from bayesinv.domains.grid import on_grid
+from bayesinv.domains.base import on_grid
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 from bayesinv.regularize.modes import Tikhonov, decompose
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.rules import Parameter, Rule, decide, read
-from bayesinv.regularize.system import System, signal
+from bayesinv.regularize.system import LeastSquares, signal
 
 MAX_STEPS = 200
 COOLING = 3.0  # Far from the solution a linearization misleads the rule, so λ falls by at most this factor a step.
@@ -27,7 +27,7 @@ def gauss_newton(problem: Problem, lam: Parameter, L: Any, x0: Any, start: Any) 
     """The local minimum that is reached from `start`: by default `x0` if that is given, and else the prior's centre."""
     first = next(value for value in (start, x0, problem.prior.center) if value is not None)
     x = np.array(on_grid(as_array(first, "start"), problem.grid, "start"))
-    system = System.of(problem, x0, L, about=x)
+    system = LeastSquares.of(problem, x0, L, about=x)
     parameter, penalty, data = read(lam, "lam", system), system.penalty(L), signal(problem)
     rough = penalty.penalty if penalty.penalty is not None else np.linalg.pinv(penalty.root().matrix)
 
@@ -52,13 +52,13 @@ def gauss_newton(problem: Problem, lam: Parameter, L: Any, x0: Any, start: Any) 
         # So near the minimum, rounding hides the gain, and the full step is safe.
         length = 1.0 if promised <= 1e-12 * scale else next(lengths, 0.0)
         x = x + length * step
-        system = System.of(problem, x0, L, about=x)
+        system = LeastSquares.of(problem, x0, L, about=x)
         # A Jacobian by differences leaves the last digits unsettled.
         converged = used == choice.parameter and promised <= (1e-14 if length else 1e-8) * scale
         if converged or (not length and used == choice.parameter):
             break
     if not converged:
-        doubt = "The Gauss-Newton steps did not settle. Give a start nearer the solution, or a larger lam."
-        choice = replace(choice, parameter=used, doubts={**choice.doubts, "not converged": doubt})
+        message = "The Gauss-Newton steps did not settle. Give a start nearer the solution, or a larger lam."
+        choice = replace(choice, parameter=used, flags={**choice.flags, "not converged": message})
     d = x - system.x0
     return finish(Estimate, "tikhonov", system, d, float(np.linalg.norm(rough @ d)), choice)

@@ -16,19 +16,41 @@ from scipy.special import xlogy
 from bayesinv._core.arrays import Array, as_bound, as_positive
 from bayesinv._core.linalg import convex
 from bayesinv._estimate import Estimate
-from bayesinv.domains.grid import on_grid
+from bayesinv.domains.base import on_grid
 from bayesinv.engines.gaussian.factor.dense import Whitened
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
-from bayesinv.operators.difference import gradient
 from bayesinv.priors.base import GaussianPrior
+from bayesinv.priors.sparse import TotalVariation
 from bayesinv.problem import Problem
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.results import finish
 from bayesinv.regularize.rules import Parameter, Rule, decide, read
 from bayesinv.regularize.search import Choice
-from bayesinv.regularize.system import System, each
+from bayesinv.regularize.system import LeastSquares, each
 
 Solver = Callable[[Any, Array, float], convex.Minimum]
+
+
+class ReducedSystem:
+    """A system's `A` and `b` for the convex solvers. A small one is dense, and square if it was tall.
+
+    `other` is that of a system with the same operator, whose factorization is then shared.
+    """
+
+    def __init__(self, system: LeastSquares, other: "ReducedSystem | None" = None) -> None:
+        self.system = system
+        self.A: Any = system.A
+        self.b = system.b
+        if system.A.shape[1] <= convex.DENSE_SIZE:
+            self.whitened: Whitened = other.whitened if other else Whitened(system.operator, system.whitener)
+            self.A = system.level * self.whitened.matrix
+            self.b = system.level * self.whitened.reduce(system.data)[0]
+
+
+def convergence_flags(found: convex.Minimum) -> dict[str, str]:
+    message = f"The solver stopped short, with a relative gap of {found.gap:.1g}. A larger lam is easier to solve."
+    return {} if found.converged else {"not converged": message}
 
 
 class Penalized(Family):
@@ -38,19 +60,17 @@ class Penalized(Family):
 
     def __init__(
         self,
-        system: System,
+        system: LeastSquares,
         solver: Solver,
         measure: Callable[[Array], float],
         power: int,
-        reduced: Whitened | None = None,
+        shared: ReducedSystem | None = None,
     ) -> None:
-        self.system, self.solver, self.measure, self.power = system, solver, measure, power
-        self.reduced: Whitened | None = None
-        self.A: Any = system.A
-        self.b = system.b
-        if system.A.shape[1] <= convex.DENSE_SIZE:  # A tall matrix is made square, once for all the solves.
-            self.reduced = reduced or Whitened(system.operator, system.whitener)
-            self.A, self.b = system.level * self.reduced.matrix, system.level * self.reduced.reduce(system.data)[0]
+        self.system = system
+        self.solver = solver
+        self.measure = measure
+        self.power = power
+        self.reduced = ReducedSystem(system, shared)
         self.solved: dict[float, convex.Minimum] = {}
 
     @cached_property
@@ -67,7 +87,7 @@ class Penalized(Family):
 
     def minimum(self, parameter: float) -> convex.Minimum:
         if parameter not in self.solved:
-            self.solved[parameter] = self.solver(self.A, self.b, parameter)
+            self.solved[parameter] = self.solver(self.reduced.A, self.reduced.b, parameter)
         return self.solved[parameter]
 
     def solution(self, parameter: float) -> Array:
@@ -76,22 +96,18 @@ class Penalized(Family):
     def size(self, parameters: Array) -> Array:
         return each(lambda p: self.measure(self.solution(p)), parameters)
 
-    def refit(self, system: System) -> "Penalized":
+    def refit(self, system: LeastSquares) -> "Penalized":
         reduced = self.reduced if system.operator is self.system.operator else None
         return Penalized(system, self.solver, self.measure, self.power, reduced)
 
     def estimate(self, method: str, parameter: float | Rule | Choice) -> Estimate:
-        choice = parameter if isinstance(parameter, Choice) else decide(self, parameter)
+        choice = decide(self, parameter)
         found = self.minimum(choice.parameter)
-        if not found.converged:
-            doubt = (
-                f"The solver stopped short, with a relative gap of {found.gap:.1g}. A larger lam is easier to solve."
-            )
-            choice = replace(choice, doubts={**choice.doubts, "not converged": doubt})
+        choice = replace(choice, flags={**choice.flags, **convergence_flags(found)})
         return finish(Estimate, method, self.system, found.x, self.measure(found.x), choice)
 
 
-def _box(system: System, bounds: Any) -> dict[str, Any]:
+def _box(system: LeastSquares, bounds: Any) -> dict[str, Any]:
     """The bounds on `x - x0`, as arguments of `convex.minimize`."""
     if bounds is None:
         return {}
@@ -105,11 +121,11 @@ def _box(system: System, bounds: Any) -> dict[str, Any]:
     return {"lower": ends[0] - system.x0, "upper": ends[1] - system.x0}
 
 
-def _is_enclosed(system: System, bounds: Any) -> bool:
+def _is_enclosed(system: LeastSquares, bounds: Any) -> bool:
     return bounds is not None and bool(np.isfinite(list(_box(system, bounds).values())).all())
 
 
-def _matrix(system: System, penalty: GaussianPrior, bounds: Any) -> Any:
+def _matrix(system: LeastSquares, penalty: GaussianPrior, bounds: Any) -> Any:
     """`L`, if the data see its null space. A large `L` is checked only where a transform or a band gives that."""
     if penalty.penalty is None:
         raise InputError(f"{penalty!r} has no penalty matrix, which this method needs. Pass L, or use map_estimate.")
@@ -137,7 +153,7 @@ def _least_squares(A: Any, b: Array, R: Any) -> convex.Minimum:
 
 
 def quadratic(
-    method: str, system: System, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any
+    method: str, system: LeastSquares, parameter: float | Rule | Choice, penalty: GaussianPrior, bounds: Any
 ) -> Estimate:
     """Tikhonov's method where the singular values are of no use: with bounds, or on a large problem."""
     L, box = _matrix(system, penalty, bounds), _box(system, bounds)
@@ -148,13 +164,14 @@ def quadratic(
     return Penalized(system, solver, lambda d: float(np.linalg.norm(L @ d)), 2).estimate(method, parameter)
 
 
+@with_margins
 def nonnegative(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> Estimate:
     """Tikhonov's method with `x ≥ 0`. `lam=0` is non-negative least squares."""
-    system = System.of(problem, x0, L)
+    system = LeastSquares.of(problem, x0, L)
     return quadratic("nonnegative", system, read(lam, "lam", system), system.penalty(L), (0, None))
 
 
-def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, bounds: Any) -> Estimate:
+def _norms(method: str, system: LeastSquares, lam: Parameter, L: Any, parts: int, bounds: Any) -> Estimate:
     parameter, box = read(lam, "lam", system), _box(system, bounds)
 
     def solver(A: Any, b: Array, lam: float) -> convex.Minimum:
@@ -166,30 +183,36 @@ def _norms(method: str, system: System, lam: Parameter, L: Any, parts: int, boun
     return Penalized(system, solver, measure, 1).estimate(method, parameter)
 
 
+@with_margins
 def l1(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, bounds: Any = None) -> Estimate:
     """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8."""
-    system = System.of(problem, x0, L)
+    system = LeastSquares.of(problem, x0, L)
     return _norms("l1", system, lam, _matrix(system, system.penalty(L), bounds), 1, bounds)
 
 
+@with_margins
 def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool = True, bounds: Any = None) -> Estimate:
     """The penalty `λ² Σ ‖∇x‖`, which keeps edges. The gradient is the forward differences between neighbouring cells.
 
     They are not scaled by the step. With `isotropic=False` each direction's difference counts by itself.
     """
-    system, shape = System.of(problem), problem.grid.shape
+    system = LeastSquares.of(problem)
+    if problem.grid.size == 1:  # it has no neighbour, and so no penalty
+        return _norms("total_variation", system, lam, np.zeros((0, 1)), 1, bounds)
+    prior = TotalVariation(isotropic=isotropic).bind(problem.grid)
     if not _is_enclosed(system, bounds):
-        system.check_seen(np.full((problem.grid.size, 1), problem.grid.size**-0.5))
-    return _norms("total_variation", system, lam, gradient(shape), len(shape) if isotropic else 1, bounds)
+        system.check_seen(prior.null)
+    return _norms("total_variation", system, lam, prior.penalty, prior.parts, bounds)
 
 
+@with_margins
 def maxent(problem: Problem, lam: Parameter = None, *, reference: Any = 1.0) -> Estimate:
     """Maximum entropy: the penalty `λ² Σ x ln(x / reference)`, which keeps `x` above 0 and pulls it to `reference / e`.
 
     `reference` is a number or one value a cell, in the units of `x`. `.solution_norm` is the penalty above its least
     value, `Σ x ln(x / reference) + reference / e`.
     """
-    system = System.of(problem)
+    system = LeastSquares.of(problem)
     level = on_grid(as_positive(reference, "reference"), problem.grid, "reference")
 
     def solver(A: Any, b: Array, lam: float) -> convex.Minimum:

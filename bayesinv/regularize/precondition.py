@@ -9,7 +9,8 @@ from bayesinv._core.arrays import Array
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
-from bayesinv.regularize.system import System
+from bayesinv.priors.base import Prior
+from bayesinv.regularize.system import LeastSquares
 
 
 class Preconditioned(Operator):
@@ -19,13 +20,13 @@ class Preconditioned(Operator):
     their images from the data (Hansen and Jensen, 2006).
     """
 
-    system: System
+    system: LeastSquares
     M: Operator | None
     b: Array
     images: Array | None = None
     free: Array
 
-    def __init__(self, system: System, M: Operator | None = None, null: Array | None = None) -> None:
+    def __init__(self, system: LeastSquares, M: Operator | None = None, null: Array | None = None) -> None:
         A = system.A
         self._set(system=system, M=M, shape=(A.shape[0], (M or A).shape[1]))
         if null is not None and null.size:
@@ -50,11 +51,13 @@ class Preconditioned(Operator):
         return d if self.images is None else d + (self.system.residual(d) @ self.images) @ self.free
 
 
-def read_preconditioner(system: System, value: Any, *, square: bool = False) -> tuple[Operator | None, Array | None]:
+def read_preconditioner(
+    system: LeastSquares, value: Any, *, square: bool = False
+) -> tuple[Operator | None, Array | None]:
     """`M`, and the directions left free. `"prior"` is a square root of its covariance; if `square`, the covariance."""
     if value is None:
         return None, None
-    if isinstance(value, str):
+    if isinstance(value, str | Prior):
         root = system.penalty(value).root()
         if root.basis.ndim == 1:
             return Matrix(sparse.diags_array(root.basis ** (2 if square else 1), format="csr")), None

@@ -14,7 +14,7 @@ from bayesinv.noise.whitener import Deflated
 from bayesinv.regularize.modes import Modes, divided
 from bayesinv.regularize.precondition import Preconditioned
 from bayesinv.regularize.search import Choice
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 E = TypeVar("E", bound=Estimate)
 
@@ -28,7 +28,7 @@ class FilterEstimate(Estimate):
 
     singular_values: Array
     filter_factors: Array
-    _system: System
+    _system: LeastSquares
     _spectrum: Spectrum
     _factors: Array
     _rank: int
@@ -84,9 +84,9 @@ class IterativeEstimate(Estimate):
     path: Path
 
 
-def finish(kind: type[E], method: str, system: System, d: Array, size: float, choice: Choice, **more: Any) -> E:
-    """The estimate `x0 + d`. Each doubt becomes a flag and a warning."""
-    for message in choice.doubts.values():
+def finish(kind: type[E], method: str, system: LeastSquares, d: Array, size: float, choice: Choice, **more: Any) -> E:
+    """The estimate `x0 + d`. Each flag of the choice is also a warning."""
+    for message in choice.flags.values():
         warn(f"{method}{f' by {choice.rule}' if choice.rule else ''}: {message}")
     x, problem, scales = system.x0 + d, system.problem, more.pop("scales", {})
     if isinstance(system.whitener, Deflated):
@@ -102,7 +102,7 @@ def finish(kind: type[E], method: str, system: System, d: Array, size: float, ch
         residual_norm=float(np.linalg.norm(system.residual(d))),
         solution_norm=float(size),
         curve=choice.curve,
-        flags=tuple(choice.doubts),
+        flags=tuple(choice.flags),
         **more,
     )
 

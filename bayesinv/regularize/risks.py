@@ -11,12 +11,12 @@ import numpy as np
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array, as_array
 from bayesinv._estimate import Estimate
-from bayesinv.domains.grid import on_grid
+from bayesinv.domains.base import on_grid
+from bayesinv.engines.margins import refuse_margins
 from bayesinv.errors import InputError
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 from bayesinv.regularize.results import FilterEstimate
-from bayesinv.regularize.system import System
+from bayesinv.regularize.system import LeastSquares
 
 
 def as_filter(estimate: Any) -> FilterEstimate:
@@ -37,14 +37,16 @@ def error_split(estimate: Estimate, truth: Any = None) -> tuple[Array, Array]:
 
     `truth` is by default the problem's.
     """
-    result, truth = as_filter(estimate), _truth(estimate.problem, truth)
+    result = as_filter(estimate)
+    refuse_margins(result.problem, "error_split")
+    truth = _truth(result.problem, truth)
     exact = result._system.x0 + result._respond(result._system.operator.apply(truth - result._system.x0))
     return (exact - truth).reshape(result.x.shape), result.x - exact.reshape(result.x.shape)
 
 
 def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
     """For the error `K (x - x0) + noise part`: `K`, `x0`, and the noise part's expected squared norm."""
-    system = System.of(problem)
+    system = LeastSquares.of(problem)
     (m, n), noise = system.operator.shape, system.known_noise("The risk") / system.level
     memory.require(16 * (m + n) ** 2, "The estimator's matrix", "Simulate its error with compare(repeats=...).")
     if isinstance(estimator, Estimate):
@@ -58,7 +60,7 @@ def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
         x0 = np.zeros(n)
     else:
         raise InputError(f"The estimator has shape {gain.shape}. It maps the data to x, so it must be {n} × {m}.")
-    spread = problem.noise.weighting(problem.data).from_white(np.eye(m)) @ gain.T
+    spread = problem.noise.whitener_at(problem.data, problem.known).from_white(np.eye(m)) @ gain.T
     return gain @ system.operator.to_dense() - np.eye(n), x0, float(noise**2 * np.sum(spread**2))
 
 
@@ -75,9 +77,9 @@ def bayes_risk(problem: Problem, estimator: Any) -> float:
     biased along a direction that the prior leaves flat.
     """
     bias, x0, variance = _affine(problem, estimator)
-    prior = problem.prior
-    if not isinstance(prior, GaussianPrior) or not set(prior.scales) <= set(problem.known):
-        raise InputError(f"The Bayes risk needs a Gaussian prior with known scales, not {prior!r}. State them.")
+    prior = problem.prior.gaussian
+    if prior is None or not set(prior.scales) <= set(problem.known):
+        raise InputError(f"The Bayes risk needs a Gaussian prior with known scales, not {problem.prior!r}. State them.")
     root = prior.root()
     if np.linalg.norm(bias @ root.null) > 1e-6:
         return np.inf

@@ -15,7 +15,7 @@ from bayesinv.domains.grid import mesh
 from bayesinv.errors import InputError
 from bayesinv.regularize.family import Family
 from bayesinv.regularize.search import Choice, minimum, root, safe_factor, suspicion, thinned
-from bayesinv.regularize.system import System, each
+from bayesinv.regularize.system import LeastSquares, each
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Rule(ABC):
     def choose(self, family: Family) -> Choice: ...
 
 
-def _noise_norm(delta: float | None, system: System, rows: int, rule: str) -> float:
+def _noise_norm(delta: float | None, system: LeastSquares, rows: int, rule: str) -> float:
     other_way = f'; or give the noise\'s norm, as {rule}(delta=...); or use "gcv", which needs neither'
     return delta or system.known_noise(f"The {rule} rule", other_way) * float(np.sqrt(rows))
 
@@ -55,7 +55,7 @@ class Discrepancy(Rule):
         return root(family, family.misfit, allowed_misfit(self, family.system, family.rows), "squared residual norm")
 
 
-def allowed_misfit(rule: Discrepancy, system: System, rows: int) -> float:
+def allowed_misfit(rule: Discrepancy, system: LeastSquares, rows: int) -> float:
     """The bound on `‖r‖²`."""
     safety = rule.safety or (1.0 if rule.delta else safe_factor(rows))
     return (safety * _noise_norm(rule.delta, system, rows, "Discrepancy")) ** 2
@@ -188,10 +188,10 @@ class LCurve(Rule):
         label = "L-curve's curvature"
         choice = minimum(family, lambda p: -family.bend(p), label, family.candidates, refine=family.has_curvature)
         assert choice.curve is not None
-        curve, doubts = replace(choice.curve, values=frozen(-choice.curve.values)), choice.doubts
-        if not doubts and curve.values.max() <= 0:
-            doubts = {"no corner": "The L-curve has no corner: it bends only the other way. Use another rule."}
-        return replace(choice, curve=curve, doubts=doubts)
+        curve, flags = replace(choice.curve, values=frozen(-choice.curve.values)), choice.flags
+        if not flags and curve.values.max() <= 0:
+            flags = {"no corner": "The L-curve has no corner: it bends only the other way. Use another rule."}
+        return replace(choice, curve=curve, flags=flags)
 
 
 class QuasiOptimality(Rule):
@@ -278,7 +278,7 @@ _NAMED = [GCV(), LCurve(), Discrepancy(), Chi2(), UPRE(), QuasiOptimality(), NCP
 RULES: dict[str, Rule] = {rule.name: rule for rule in _NAMED} | {"loo": CrossValidation(None)}
 
 
-def read(value: Any, name: str, system: System, *, count: bool = False) -> float | Rule:
+def read(value: Any, name: str, system: LeastSquares, *, count: bool = False) -> float | Rule:
     """A parameter as a number or a rule. None is the discrepancy principle if the noise is known, and else GCV."""
     if value is None:
         return GuardedGCV() if system.noise is None else Discrepancy()
@@ -295,14 +295,14 @@ def read(value: Any, name: str, system: System, *, count: bool = False) -> float
     return number
 
 
-def decide(family: Family, parameter: float | Rule) -> Choice:
-    """The number given, or the rule's choice with the reasons to doubt it."""
+def decide(family: Family, parameter: float | Rule | Choice) -> Choice:
+    """The number given, or the rule's choice with its flags."""
     if not isinstance(parameter, Rule):
-        return Choice(parameter)
+        return parameter if isinstance(parameter, Choice) else Choice(parameter)
     if not len(family.candidates):
-        doubt = "The parameter has no effect: the data hold nothing that the method can fit. Check the data."
-        return Choice(0, parameter.name, None, {"flat": doubt})
+        message = "The parameter has no effect: the data hold nothing that the method can fit. Check the data."
+        return Choice(0, parameter.name, None, {"flat": message})
     choice = parameter.choose(family)
-    doubts = {} if isinstance(parameter, NormBound | APriori) else suspicion(family, choice)
+    flags = {} if isinstance(parameter, NormBound | APriori) else suspicion(family, choice)
     value = round(choice.parameter) if family.discrete else choice.parameter
-    return Choice(value, choice.rule or parameter.name, choice.curve, {**choice.doubts, **doubts})
+    return Choice(value, choice.rule or parameter.name, choice.curve, {**choice.flags, **flags})

@@ -35,12 +35,12 @@ class Curve:
 
 @dataclass(frozen=True)
 class Choice:
-    """A parameter, with the reasons to doubt it: a flag's word, and the sentence of its warning."""
+    """A parameter, with its `flags`: for each diagnostic that fails, a word and the sentence of its warning."""
 
     parameter: Any
     rule: str | None = None
     curve: Curve | None = None
-    doubts: Mapping[str, str] = field(default_factory=dict)
+    flags: Mapping[str, str] = field(default_factory=dict)
 
 
 def _curve(family: Family, label: str, parameters: Array, values: Array, target: float | None = None) -> Curve:
@@ -100,14 +100,14 @@ def minimum(
     settled = inside and (family.discrete or family.costly) and _are_alike(family, parameters[[best, usable[-1]]])
     if widen and not (inside or flat or family.discrete or family.costly):
         return minimum(family, criterion, label, family.wide)
-    parameter, doubts = float(parameters[best]), {}
+    parameter, flags = float(parameters[best]), {}
     if flat:
         parameter = float(parameters[len(parameters) // 2])
-        doubts = {"flat": f"The {label} is flat, so it cannot choose. Use another rule, or give a number."}
+        flags = {"flat": f"The {label} is flat, so it cannot choose. Use another rule, or give a number."}
     elif not inside:
-        doubts = _at_end(family, best == usable[-1], f"The {label} has no interior optimum")
+        flags = _at_end(family, best == usable[-1], f"The {label} has no interior optimum")
     elif settled:
-        doubts = {
+        flags = {
             "boundary": f"The {label} is best where the solution has stopped changing, so it asks for no "
             "regularization, and rounding sets the parameter. Use another rule, or give a number."
         }
@@ -117,7 +117,7 @@ def minimum(
             lambda t: criterion(parameter * np.exp([t]))[0], bounds=bounds, method="bounded", options={"xatol": 1e-7}
         )
         parameter *= float(np.exp(found.x)) if found.fun <= values[best] else 1.0
-    return Choice(parameter, None, _curve(family, label, parameters, values), doubts)
+    return Choice(parameter, None, _curve(family, label, parameters, values), flags)
 
 
 def root(family: Family, criterion: Criterion, target: float, label: str, *, rising: bool = False) -> Choice:
@@ -135,10 +135,10 @@ def root(family: Family, criterion: Criterion, target: float, label: str, *, ris
     else:  # Kaczmarz's residual need not fall steadily, so take the first crossing.
         values = criterion(wide)
         first = int(np.argmax(np.append(values > target if rising else values <= target, True)))
-    doubts: dict[str, str] = {}
+    flags: dict[str, str] = {}
     if first in (0, len(wide)):
         parameter = float(wide[-1 if first else 0])
-        doubts = _at_end(family, first > 0, f"The {label} does not cross its target")
+        flags = _at_end(family, first > 0, f"The {label} does not cross its target")
     elif family.discrete:
         parameter = float(wide[first - rising])
     else:
@@ -148,7 +148,7 @@ def root(family: Family, criterion: Criterion, target: float, label: str, *, ris
     if family.costly:
         wide = np.array(sorted(seen, reverse=True))
         values = np.array([seen[p] for p in wide])
-    return Choice(parameter, None, _curve(family, label, wide, values, target), doubts)
+    return Choice(parameter, None, _curve(family, label, wide, values, target), flags)
 
 
 def safe_factor(freedom: float) -> float:
@@ -157,11 +157,11 @@ def safe_factor(freedom: float) -> float:
 
 
 def suspicion(family: Family, choice: Choice) -> dict[str, str]:
-    """A doubt if a solution under half as large fits the data as well as the noise allows.
+    """A flag if a solution under half as large fits the data as well as the noise allows.
 
     That is how rules fail: they chase a chance feature of the noise, which the operator's inverse then magnifies.
     """
-    if choice.curve is None or choice.doubts:
+    if choice.curve is None or choice.flags:
         return {}
     m, misfit = family.rows, family.misfit(np.array([choice.parameter]))[0]
     variance = max(misfit / max(m - family.fitted(choice.parameter), 1), (family.system.noise or 0.0) ** 2)

@@ -9,20 +9,20 @@ import numpy as np
 
 from bayesinv._core.arrays import EPS, Array, as_array, one_of
 from bayesinv._core.readings import Readings
-from bayesinv.domains.grid import on_grid
+from bayesinv.domains.base import on_grid
 from bayesinv.engines.gaussian.factor.dense import check_proper
+from bayesinv.engines.margins import refuse_margins
 from bayesinv.errors import InputError
 from bayesinv.noise.whitener import Diagonal, Weighted, Whitener
 from bayesinv.operators.base import Operator
 from bayesinv.operators.combine import Measured
-from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.problem import Problem, as_problem
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class LeastSquares:
     """`A d ≈ b` for `d = x - x0`, where `A` and `b` carry the weights `W = level · whitener` of Tikhonov's convention.
 
     `data` is `y - operator @ x0`, not weighted. The errors in `b` are white, of size `noise` where that is known.
@@ -47,6 +47,7 @@ class System:
                 "This method needs a fixed linear operator. For a nonlinear one use tikhonov or map_estimate. For one "
                 "with unknown parameters use map_estimate, or compare, which fixes them where the posterior has them."
             )
+        refuse_margins(problem, "This method")
         if x0 is None and isinstance(L, str):
             x0 = _own_prior(problem, L).center
         guess = on_grid(as_array(0.0 if x0 is None else x0, "x0"), problem.grid, "x0")
@@ -54,7 +55,8 @@ class System:
         if about is not None:
             data = data - problem.predict(about) + operator.apply(about)
         data = data - operator.apply(guess) if guess.any() else data
-        whitener = problem.weighting()
+        is_settled = problem.noise.whitener_scales and set(problem.noise.whitener_scales) <= set(problem.known)
+        whitener = problem.weighting(problem.known if is_settled else None)
         level, known = whitener.level, problem.noise.is_gaussian and set(problem.noise.scales) <= set(problem.known)
         noise = level * problem.known.get("noise_std", 1.0) if known else None
         return cls(problem, operator, whitener, level, data, guess, noise)
@@ -95,8 +97,8 @@ class System:
         problem = self.problem
         if isinstance(L, str):
             return _own_prior(problem, L)
-        prior = Gaussian() if L is None else Penalty(L)
-        return prior.with_boundary(getattr(problem.forward, "boundary", None)).bind(problem.grid)
+        prior = L if isinstance(L, Prior) else Gaussian() if L is None else Penalty(L)
+        return _of_known_shape(prior.with_boundary(getattr(problem.forward, "boundary", None)).bind(problem.grid), "L")
 
     def check_seen(self, null: Array, accuracy: float = EPS) -> None:
         """Raise unless the data see every direction in the orthonormal columns of `null`."""
@@ -107,13 +109,18 @@ class System:
 
 def _own_prior(problem: Problem, name: str) -> GaussianPrior:
     one_of(name, "name for L or the preconditioner", ["prior"])
-    own = problem.prior.base if isinstance(problem.prior, Bounded) else problem.prior
-    if not isinstance(own, GaussianPrior) or set(own.scales) - {"prior_std", *problem.known}:
+    prior = problem.prior
+    return _of_known_shape(prior if prior.constraints is None else prior.underlying, '"prior"')
+
+
+def _of_known_shape(prior: Prior, name: str) -> GaussianPrior:
+    shapes = [scale for key, scale in prior.scales.items() if key != "prior_std"]
+    if prior.gaussian is None or not all(isinstance(scale, float) for scale in shapes):
         raise InputError(
-            f'"prior" stands for a Gaussian prior of known shape, and this problem has {problem.prior!r}. '
+            f"{name} stands for a Gaussian prior of known shape, and here it is {prior!r}. "
             "Give it one such as priors.Smooth() or priors.Matern(length=...), or pass a matrix."
         )
-    return own
+    return prior.gaussian
 
 
 def signal(problem: Problem) -> Array:

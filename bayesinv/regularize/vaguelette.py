@@ -4,6 +4,8 @@ import numpy as np
 
 from bayesinv._core.arrays import as_number
 from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import as_grid
+from bayesinv.engines.margins import with_margins
 from bayesinv.errors import InputError
 from bayesinv.operators.wavelets import wavelet_matrix
 from bayesinv.problem import Problem
@@ -12,6 +14,7 @@ from bayesinv.regularize.results import finish
 from bayesinv.regularize.search import Choice
 
 
+@with_margins
 def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wavelet: str = "sym4") -> Estimate:
     """Estimate each wavelet coefficient `θ_j` of `x` without bias, and shrink it by `t_j` times its own error `e_j`.
 
@@ -27,7 +30,7 @@ def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wave
             "Use fewer cells, or l1 with a wavelet transform as L."
         )
     assert modes.spectrum is not None
-    transform = wavelet_matrix(wavelet, problem.grid.shape)
+    transform = wavelet_matrix(wavelet, as_grid(problem.grid).shape)
     vaguelettes = modes.spectrum.analyze(transform) / modes.s
     unbiased, errors = vaguelettes @ modes.beta, noise * np.linalg.norm(vaguelettes, axis=1)
     given = None if threshold is None else as_number(threshold, "threshold", positive=True)

@@ -12,8 +12,9 @@ from scipy import optimize, sparse, stats
 
 import bayesinv as bi
 from bayesinv import regularize as reg
-from bayesinv.assess import methods as contest
+from bayesinv.assess import methods as running
 from bayesinv.errors import BayesinvWarning, InputError
+from bayesinv.regularize import tuned
 
 SHAW = bi.gallery.shaw(24, rng=0).replace(prior=bi.priors.Matern(std=1, length=0.5))
 A, T = SHAW.forward.to_dense(), SHAW.grid.points
@@ -46,10 +47,13 @@ def test_the_table_holds_what_it_says():
 
 def test_defaults_are_plotted_over_the_band():
     result = bi.compare(SHAW)
-    assert list(result.estimates) == ["tikhonov (evidence)", "tikhonov (gcv)", "tsvd", "lsqr"]
-    lines = {line.get_label().split(":")[0]: line.get_ydata() for line in result.plot().lines}
-    for label, estimate in result.estimates.items():
-        assert_allclose(lines[label], estimate.x)
+    labels = ["tikhonov (evidence)", "total_variation", "tikhonov (gcv)", "tsvd", "lsqr", "oracle"]
+    assert list(result.estimates) == labels
+    for shown, asked in [([*labels[:2], "oracle"], None), (labels, labels)]:
+        lines = result.plot(methods=asked).lines[-len(shown) :]
+        for label, line in zip(shown, lines, strict=True):
+            assert line.get_label().startswith(result.estimates[label].method)
+            assert_allclose(line.get_ydata(), result.estimates[label].x)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
@@ -179,7 +183,8 @@ def test_a_positive_prior_brings_its_counterpart():
     draws = bi.sample(SHAW, 50, chains=1, rng=0)  # any draws will do: they set only the band
     assert bi.compare(problem, idata=draws).estimates["nonnegative"].x.min() >= 0
     edges = bi.compare(SHAW.replace(prior=bi.priors.TotalVariation(std=1)), idata=draws)
-    assert_allclose(edges.estimates["total_variation"].x, reg.total_variation(SHAW).x)
+    found = edges.estimates["total_variation"]
+    assert_allclose(found.x, reg.total_variation(SHAW, found.parameter).x)
 
 
 @pytest.mark.filterwarnings("ignore:.*(ESS|converged):bayesinv.errors.BayesinvWarning")
@@ -198,9 +203,9 @@ def test_a_nonlinear_model_with_named_parameters():
 
 
 def test_a_large_problem_gets_iterations_that_borrow_the_noise_level(monkeypatch):
-    monkeypatch.setattr(contest, "is_affordable", lambda *_: False)
-    monkeypatch.setattr(contest, "DENSE_SIZE", 0)
+    monkeypatch.setattr(tuned, "is_affordable", lambda *_: False)
+    monkeypatch.setattr(running, "DENSE_SIZE", 0)
     result = bi.compare(SHAW.replace(noise=None))
-    assert list(result.table.rule[1:]) == ["gcv", "discrepancy"]
-    assert list(result.estimates) == ["hybrid_lsqr", "lsqr"]
+    assert list(result.table.rule[1:]) == ["gcv", "gcv", "gcv", "discrepancy", "truth"]
+    assert list(result.estimates) == ["tikhonov", "total_variation", "hybrid_lsqr", "lsqr", "oracle"]
     assert "noise_std" in result.notes[0]

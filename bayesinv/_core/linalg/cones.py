@@ -1,6 +1,6 @@
 """The two kinds of constraint that the interior-point method knows, each with its slack and its multiplier.
 
-A cone adds its `curvature` to the Newton matrix and its `pull` to the right-hand side, and recovers its own step. The
+A cone adds its `curvature` to the Newton matrix and its term to the right-hand side, and recovers its own step. The
 scaling is Nesterov and Todd's; see Vandenberghe, "The CVXOPT linear and quadratic cone program solvers" (2010).
 """
 
@@ -33,7 +33,7 @@ class Inequalities:
         self.violation = self.M @ x - self.h - self.slack
         return self.transpose @ _scale_rows(self.dual / self.slack, self.M)
 
-    def pull(self, centre: float | None) -> Array:
+    def right_side(self, centre: float | None) -> Array:
         """The predictor's term when `centre` is None; else the corrector's, aiming at products equal to `centre`."""
         self.aim = -self.slack if centre is None else (centre - self.step[0] * self.step[1]) / self.dual - self.slack
         return np.asarray(self.transpose @ (self.dual / self.slack * (self.aim - self.violation)))
@@ -104,7 +104,7 @@ class Norms:
         self.D = np.array(blocks) / scale
         return sum(self.pieces[i].T @ sum(map(_scale_rows, self.D[i], self.pieces)) for i in axes)
 
-    def pull(self, centre: float | None) -> Array:
+    def right_side(self, centre: float | None) -> Array:
         self.aim = -self.slack
         if centre is not None:
             point = self.eta * _boost(self.w, self.dual, 1)

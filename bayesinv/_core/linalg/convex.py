@@ -23,7 +23,7 @@ DENSE_SIZE = 1500  # unknowns up to which Newton's equations are solved by Chole
 
 @dataclass(frozen=True)
 class Minimum:
-    """A minimizer. `gap` estimates how far the objective is above its minimum, as a share of the objective."""
+    """A minimizer. `gap` estimates how far the objective is above its minimum, as a fraction of the objective."""
 
     x: Array
     converged: bool
@@ -68,6 +68,7 @@ def _interior_point(
     x: Array,
     R: Any,
     cones: list[Inequalities | Norms],
+    equalities: tuple[Array, Array],
     entropy: tuple[float, Array] | None,
     typical: float,
     tolerance: float,
@@ -77,6 +78,7 @@ def _interior_point(
     gram = A.T @ A if isinstance(A, np.ndarray) else None
     diagonal = sparse.diags_array if sparse.issparse(R) else np.diag
     penalty, count = R.T @ R, sum(cone.count for cone in cones)
+    Q, fixed = equalities
     best = Minimum(x, False, np.inf)
     for _ in range(max_steps):
         residual, rough = A @ x - b, R @ x
@@ -88,17 +90,19 @@ def _interior_point(
             value += weight * (x * logarithm + level / np.e).sum()
             gradient, extra = gradient + weight * (logarithm + 1), extra + diagonal(weight / x)
         descent = sum(cone.force() for cone in cones) - gradient
+        descent -= (Q @ descent) @ Q  # the multipliers of the equalities take up the rest
         gap = sum(np.vdot(cone.slack, cone.dual) for cone in cones)
         try:
             with np.errstate(invalid="raise", divide="raise"):
                 for cone in cones:
                     extra = extra + cone.curvature(x)
-                solve = _newton_solver(A, gram, extra, typical)
+                solve = _within(_newton_solver(A, gram, extra, typical), Q)
                 # An inexact step leaves this much in `descent`, and that can cost its product with x.
                 slack = 0.1 * max(gap, tolerance * value) / max(float(np.linalg.norm(x)), 1.0)
-                dx = solve(descent + sum(cone.pull(None) for cone in cones), slack)
+                dx = solve(descent + sum(cone.right_side(None) for cone in cones), slack, fixed - Q @ x)
                 error = (gap + abs(descent @ dx)) / max(value, EPS)
-                error = max([error, *(np.abs(cone.violation).max() / max(np.abs(x).max(), 1) for cone in cones)])
+                violations = np.concatenate([fixed - Q @ x, [0.0], *(cone.violation for cone in cones)])
+                error = max(error, np.abs(violations).max() / max(np.abs(x).max(), 1))
                 stalled = error > 0.8 * best.gap
                 if error < best.gap:
                     best = Minimum(x, bool(error <= tolerance), float(error))
@@ -108,8 +112,8 @@ def _interior_point(
                 if cones:
                     left = sum(np.vdot(c.slack + length * c.step[0], c.dual + length * c.step[1]) for c in cones)
                     centre = (left / gap) ** 3 * gap / count
-                    pulled = sum(cone.pull(centre) for cone in cones) + descent
-                    dx = dx + solve(pulled - A.T @ (A @ dx) - extra @ dx, slack)
+                    right_side = sum(cone.right_side(centre) for cone in cones) + descent
+                    dx = dx + solve(right_side - A.T @ (A @ dx) - extra @ dx, slack, 0.0)
                     length = min(1.0, 0.99 * min(cone.follow(dx) for cone in cones))
         except (FloatingPointError, linalg.LinAlgError):  # Rounding has reached a cone's edge: `best` is the answer.
             break
@@ -129,6 +133,7 @@ def minimize(
     lower: Any = -np.inf,
     upper: Any = np.inf,
     inequalities: tuple[Any, Array] | None = None,
+    equalities: tuple[Array, Array] | None = None,
     entropy: tuple[float, Any] | None = None,
     max_steps: int = 100,
 ) -> Minimum:
@@ -137,13 +142,14 @@ def minimize(
     `A` is anything with `@`, `.T` and `.shape`. `R`, `L` and `G` are dense or sparse matrices, weights included.
     The groups are the columns of `(Lx).reshape(parts, -1)`: `parts=1` gives `‖Lx‖₁`, and two stacked difference
     matrices with `parts=2` give isotropic total variation. `inequalities` is `(G, h)` and `entropy` is `(w, r)`.
-    Every lower bound must be below its upper one.
+    Every lower bound must be below its upper one. `equalities = (Q, e)` adds `Qx = e`, for orthonormal rows.
 
     Converged means a gap under 1e-6 (it is usually 1e-11), or under 1e-5 above `DENSE_SIZE` unknowns.
     The caller must report a result that has not converged.
     """
     n = A.shape[1]
     lower, upper = (np.broadcast_to(np.asarray(bound, dtype=float), n) for bound in (lower, upper))
+    Q, levels = (np.zeros((0, n)), np.zeros(0)) if equalities is None else equalities
     if entropy is not None:
         lower = np.maximum(lower, 0.0)
     if n <= DENSE_SIZE:
@@ -169,7 +175,7 @@ def minimize(
     R = sparse.csr_array((1, n)) if R is None else R * scale
 
     result = None
-    if L is None and inequalities is None and entropy is None and n <= ACTIVE_SET_SIZE:
+    if L is None and inequalities is None and not len(Q) and entropy is None and n <= ACTIVE_SET_SIZE:
         result = _active_set(np.vstack([A, dense(R)]), np.append(b, np.zeros(R.shape[0])), low, high)
     if result is None:
         stored: Callable[[Any], Any] = dense if n <= min(SMALL_SIZE, DENSE_SIZE) else lambda matrix: matrix
@@ -180,15 +186,27 @@ def minimize(
         if (finite := np.isfinite(floors)).any():
             sides = sparse.vstack([sparse.eye_array(n), -sparse.eye_array(n)], format="csr")
             cones.append(Inequalities(stored(sides[finite]), floors[finite], x))
-        if inequalities is not None:
+        if inequalities is not None and len(inequalities[1]):
             G, h = inequalities
             size = float(abs(G).max())
             cones.append(Inequalities(stored(G / size), h / (size * unit), x))
         scaled = None if entropy is None else (entropy[0] * scale / height, np.broadcast_to(entropy[1] / unit, n))
         tolerance = 1e-6 if n <= DENSE_SIZE else 1e-5
-        result = _interior_point(A, b, x, stored(R), cones, scaled, typical * scale**2, tolerance, max_steps)
+        fixed = Q, levels / unit
+        result = _interior_point(A, b, x, stored(R), cones, fixed, scaled, typical * scale**2, tolerance, max_steps)
     # Undoing the units can round a point on a bound to just outside it.
     return Minimum(np.clip(result.x * unit, lower, upper), result.converged, result.gap)
+
+
+def _within(solve: Callable[[Array, float], Array], Q: Array) -> Callable[[Array, float, Any], Array]:
+    """Newton's equations with the equalities `Q dx = change`, by their Schur complement."""
+    responses = np.array([solve(row, 0.0) for row in Q]).reshape(Q.shape)
+
+    def constrained(rhs: Array, slack: float, change: Any) -> Array:
+        dx = solve(rhs, slack)
+        return np.asarray(dx + np.linalg.solve(Q @ responses.T, change - Q @ dx) @ responses) if len(Q) else dx
+
+    return constrained
 
 
 def _scaled(A: Any, factor: float) -> Any:

@@ -80,13 +80,13 @@ def gather(problem: Problem, idata: Any, *, comparing: bool = True, checking: bo
 
 
 def _is_field(problem: Problem) -> bool:
-    return problem.grid.size > _FEW and problem.grid.axes[0].labels is None
+    return problem.grid.size > _FEW and problem.grid.labels is None
 
 
 def _numbers(problem: Problem, posterior: Any) -> dict[str, Array]:
     """A short `x` and the derived quantities come first, as they are what the user asked for."""
     names = [*([] if _is_field(problem) else ["x"]), *problem.derived, *problem.extras, *problem.unknowns]
-    labels, found = problem.grid.axes[0].labels, {}
+    labels, found = problem.grid.labels, {}
     for name in filter(posterior.__contains__, names):
         shape = posterior[name].shape[2:]
         for index in np.ndindex(shape) if name == "x" or np.prod(shape) <= _FEW else ():

@@ -17,7 +17,7 @@ TITLE = "Bayesian inversion"
 
 def _pictures(contents: Contents) -> dict[str, str]:
     drawers: dict[str, Callable[[], Any]] = {"fit": lambda: plot.fit(contents.problem, contents.idata, prob=PROB)}
-    if contents.problem.grid.size > 1 and contents.problem.grid.axes[0].labels is None:
+    if contents.problem.grid.size > 1 and contents.problem.grid.labels is None:
         drawers["estimate"] = lambda: plot.band(contents.estimate, prob=PROB)
     if contents.is_field and contents.problem.grid.ndim > 1:
         drawers["section"] = lambda: pictures.section(contents)

@@ -9,6 +9,7 @@ import numpy as np
 from bayesinv import plot
 from bayesinv._core.arrays import Array
 from bayesinv._io.report.contents import PROB, Contents
+from bayesinv.domains.grid import as_grid
 from bayesinv.plot import style
 from bayesinv.plot.fits import axes_for, columns_for
 
@@ -74,7 +75,7 @@ def section(contents: Contents, ax: Any = None) -> Any:
     """The line of cells, along the last axis, in which the mean varies most."""
     spread = contents.estimate.mean.std(axis=-1)
     cells = np.unravel_index(spread.argmax(), spread.shape)
-    at = [axis.points[cell] for axis, cell in zip(contents.estimate.grid.axes, cells, strict=False)]
+    at = [axis.points[cell] for axis, cell in zip(as_grid(contents.estimate.grid).axes, cells, strict=False)]
     return plot.section(contents.estimate, at, prob=PROB, ax=ax)
 
 
@@ -86,12 +87,13 @@ def overview(contents: Contents) -> Any:
         left, right = _figure(7 + width, 5).subfigures(1, 2, width_ratios=(7, width))
         histograms(contents.numbers, left)
         left.suptitle(f"Posteriors and their {100 * PROB:g}% intervals")
-    elif grid.ndim > 1:
-        top, bottom = _figure(12, 7.4).subfigures(2, 1)
+    elif not grid.is_curve:
+        top, right = _figure(12, 7.4).subfigures(2, 1)
         count = 2 + (estimate.truth is not None)
         plot.image(estimate, ax=_grid_of(top, count, count))
-        left, right = bottom.subfigures(1, 2, width_ratios=(1, 1.5))
-        section(contents, left.add_subplot())
+        if grid.ndim > 1:
+            left, right = right.subfigures(1, 2, width_ratios=(1, 1.5))
+            section(contents, left.add_subplot())
     else:
         widths = [4.7, width, *[4.7] * (contents.comparison is not None)]
         left, right, *rest = _figure(sum(widths), 4.6).subfigures(1, len(widths), width_ratios=widths)

@@ -1,6 +1,7 @@
 """A result's tables: in full precision for CSV files, and rounded for people."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from bayesinv._core.adapters.arviz import ess_and_rhat
 from bayesinv._core.arrays import central_interval
 from bayesinv._io.report.contents import PROB, Contents
-from bayesinv.domains.grid import grid_coords
+from bayesinv.domains.base import free_name
 
-TEXT = ("", "method", "rule", "flags")  # the headings of the columns that hold words
+TEXT = ("", "method", "penalty", "rule", "flags")  # the headings of the columns that hold words
 _CELLS = 5
+_DECIMAL = r"(?<![:\d])\d+\.\d+"  # in a place, but not the seconds of a time
 _SUMMARY = ["quantity", "mean", "std", "lower", "upper", "ess_bulk", "r_hat"]
 
 
@@ -24,9 +26,16 @@ def estimate_table(contents: Contents) -> Any:
     assert estimate.band is not None
     lower, upper = estimate.band
     values = {"mean": estimate.mean, "std": estimate.std, "lower": lower, "upper": upper, "truth": estimate.truth}
-    coords = grid_coords(contents.problem.grid, list(values))
+    columns = {name: np.ravel(value) for name, value in values.items() if value is not None}
+    grid = contents.problem.grid
+    if grid.product is None:
+        places = dict(
+            zip((free_name(name, values) for name in grid.names), grid.points.reshape(grid.size, -1).T, strict=True)
+        )
+        return pandas.DataFrame(places | columns)
+    coords = grid.coords(list(values))
     cells = pandas.MultiIndex.from_product([points for _, points, _ in coords.values()], names=list(coords))
-    return pandas.DataFrame({name: np.ravel(v) for name, v in values.items() if v is not None}, cells).reset_index()
+    return pandas.DataFrame(columns, cells).reset_index()
 
 
 def summary_table(contents: Contents) -> Any:
@@ -36,7 +45,11 @@ def summary_table(contents: Contents) -> Any:
     series, grid = dict(contents.numbers), contents.problem.grid
     for i in range(_CELLS) if contents.is_field else ():
         index = [size * (2 * i + 1) // (2 * _CELLS) for size in grid.shape]
-        place = ", ".join(f"{axis.points[j]:.4g}" for axis, j in zip(grid.axes, index, strict=True))
+        place = re.sub(
+            _DECIMAL,
+            lambda number: f"{float(number[0]):.4g}",
+            grid.describe(int(np.ravel_multi_index(index, grid.shape))),
+        )
         series[f"x at {place}"] = np.asarray(contents.idata.posterior["x"][(..., *index)], dtype=float)
     draws = np.stack(list(series.values()), axis=-1)
     pooled = draws.reshape(-1, len(series))

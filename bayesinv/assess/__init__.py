@@ -1,9 +1,11 @@
 """Judging results and models. `compare`, `check` and `calibrate` are also at the top level."""
 
+from bayesinv.assess.bands import band
 from bayesinv.assess.calibration import Calibration, calibrate
 from bayesinv.assess.checking import check
 from bayesinv.assess.choice import information, rank, sensitivity
 from bayesinv.assess.comparison import Comparison, compare
+from bayesinv.assess.conforming import conformance
 from bayesinv.assess.verdict import Finding, Verdict
 
 __all__ = [
@@ -11,9 +13,11 @@ __all__ = [
     "Comparison",
     "Finding",
     "Verdict",
+    "band",
     "calibrate",
     "check",
     "compare",
+    "conformance",
     "information",
     "rank",
     "sensitivity",

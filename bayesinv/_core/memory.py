@@ -1,6 +1,7 @@
 """Refusing a request that would not fit in memory, before anything is allocated."""
 
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -37,11 +38,23 @@ def _cgroup_room(membership: Path = Path("/proc/self/cgroup"), root: Path = Path
             yield max(room, 0)
 
 
+def _rlimit_room() -> Iterator[int]:
+    """The bytes left under `ulimit -v` and `ulimit -d`, which batch schedulers also set."""
+    if sys.platform not in ("win32", "darwin"):  # Windows has no such limits, and macOS does not enforce them.
+        import resource
+
+        import psutil
+
+        for kind, statistic in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(limit - getattr(psutil.Process().memory_info(), statistic, 0), 0)
+
+
 def available() -> int:
-    """The bytes that this process can still allocate without swapping or passing a limit of its control group."""
+    """The bytes that this process can still allocate without swapping or passing a limit that has been set on it."""
     import psutil
 
-    return int(min([psutil.virtual_memory().available, *_cgroup_room()]))
+    return int(min([psutil.virtual_memory().available, *_cgroup_room(), *_rlimit_room()]))
 
 
 def in_words(n_bytes: float) -> str:

@@ -9,15 +9,18 @@ from scipy import sparse
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array, dense
-from bayesinv._core.immutable import Immutable
+from bayesinv._core.immutable import Immutable, is_users
 from bayesinv._core.linalg.roots import times
-from bayesinv.domains.grid import Grid
+from bayesinv._core.parallel.probes import Probed, near
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
+from bayesinv.operators.faults import RETRIES, persist
+from bayesinv.operators.faults import attempt as attempt
 
 Result = TypeVar("Result")
 
 
-class Operator(Immutable, ABC):
+class Operator(Immutable, Probed, ABC):
     """A linear map. A subclass sets `shape` and writes `apply` and `adjoint`.
 
     Those two take flat vectors along the last axis, with any number of leading axes. `@` follows NumPy (a vector, or
@@ -26,7 +29,7 @@ class Operator(Immutable, ABC):
     """
 
     shape: tuple[int, int]
-    grid: Grid | None = None
+    grid: Domain | None = None
     at: Array | None = None
     dtype: Any = np.dtype(float)
     __array_ufunc__ = None  # so that `array @ operator` reaches __rmatmul__
@@ -71,6 +74,14 @@ class Operator(Immutable, ABC):
             self.dtype.itemsize * m * n, f"A dense {m} × {n} matrix", "Use the operator through its products."
         )
 
+    def _probe(self) -> list[Array]:
+        return [self.apply(near(np.ones(self.shape[1])))] if self._is_users else []
+
+    @property
+    def _is_users(self) -> bool:
+        """Whether `apply` runs a user's code."""
+        return is_users(type(self))
+
     def __matmul__(self, x: Any) -> Array:
         x = dense(x)
         if x.ndim > 1 and x.shape == self.input_shape:
@@ -98,7 +109,7 @@ class Matrix(Operator):
 
     matrix: Any
 
-    def __init__(self, matrix: Any, grid: Grid | None = None, at: Array | None = None) -> None:
+    def __init__(self, matrix: Any, grid: Domain | None = None, at: Array | None = None) -> None:
         self._set(matrix=matrix, shape=matrix.shape, dtype=matrix.dtype, grid=grid, at=at)
 
     def apply(self, x: Array) -> Array:
@@ -143,16 +154,18 @@ class Transposed(Operator):
         return self.operator.to_dense().T
 
 
-class NonlinearOperator(Immutable, ABC):
+class NonlinearOperator(Immutable, Probed, ABC):
     """A forward model that is not linear in `x`. `output_shape` is None where only the data tell it.
 
     `has_gradient` says that `linearize(x).adjoint` is exact and cheap, and no finite difference.
     """
 
-    grid: Grid
+    grid: Domain
     output_shape: tuple[int, ...] | None = None
     has_gradient: bool = True
     at: Array | None = None
+    _retries: int = RETRIES
+    _works_at: Array | None = None
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -166,18 +179,32 @@ class NonlinearOperator(Immutable, ABC):
         """Called when a problem is made, at a typical `x`: raise if the model cannot be used."""
         if (found := self.apply(x).size) != outputs:
             raise InputError(f"The forward model returns {found} values, but the data have {outputs}. Make them agree.")
+        self._set(_works_at=np.array(x))
+
+    def _call(self, function: Callable[..., Result], x: Array, *more: Array, derivative: bool = False) -> Result:
+        """A user's function of `x`, shaped like the grid, repeated after a fault of the machinery.
+
+        A derivative's control is the output at its own `x`, since simulators keep that state for their adjoint.
+        """
+
+        def run() -> Result:  # on copies, as some models write into their arguments
+            return function(np.array(x, dtype=float).reshape(self.grid.shape), *map(np.array, more))
+
+        def control() -> None:
+            if derivative:
+                self.apply(x)
+            else:
+                function(np.array(self._works_at).reshape(self.grid.shape))
+
+        return persist(run, None if self._works_at is None else control, self._retries)
+
+    def _probe(self) -> list[Array]:
+        x = self._works_at
+        for point in [] if x is None else [near(x), near(x, 1e-3), x]:
+            if (outputs := attempt(self.apply, point)) is not None and np.isfinite(outputs).all():
+                return [outputs]
+        return []
 
     def __call__(self, x: Any) -> Array:
         outputs = self.apply(np.asarray(x, dtype=float).reshape(-1))
         return outputs.reshape(self.output_shape or -1)
-
-
-def attempt(function: Callable[..., Result], *arguments: Any) -> Result | None:
-    """The result of a call into a user's model, or None if it raises. A fault that is not the model's is raised."""
-    try:
-        with np.errstate(all="ignore"):
-            return function(*arguments)
-    except (ConnectionError, MemoryError):
-        raise
-    except Exception:
-        return None

@@ -1,5 +1,6 @@
 """Operators from arrays, sparse matrices, and SciPy or PyLops operators."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from bayesinv._core.arrays import Array, as_matrix
 from bayesinv.domains.grid import unit_grid
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator
+from bayesinv.operators.faults import persist
 
 
 def as_operator(value: Any, name: str = "forward") -> Operator:
@@ -43,6 +45,10 @@ class Wrapped(Operator):
     def output_shape(self) -> tuple[int, ...]:
         return tuple(map(int, getattr(self.source, "dimsd", (self.shape[0],))))
 
+    @property
+    def _is_users(self) -> bool:
+        return True
+
     def apply(self, x: Array) -> Array:
         return self._each(self.source.matvec, x, self.shape[0])
 
@@ -50,9 +56,12 @@ class Wrapped(Operator):
         return self._each(self.source.rmatvec, y, self.shape[1])
 
     def _each(self, product: Any, vectors: Array, size: int) -> Array:
-        # One flat copy at a time: users' functions seldom handle columns, and some write into their argument.
+        def one(row: Array) -> Any:
+            # One flat copy at a time: users' functions seldom handle columns, and some write into their argument.
+            return product(row.astype(np.result_type(row, float)))
+
         rows = vectors.reshape(-1, vectors.shape[-1])
-        results = [np.array(product(row.astype(np.result_type(row, float)))).reshape(size) for row in rows]
+        results = [np.array(persist(partial(one, row))).reshape(size) for row in rows]
         stacked = np.array(results).reshape(*vectors.shape[:-1], size)
         return stacked.astype(np.result_type(stacked, self.dtype), copy=False)
 

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from bayesinv._core.adapters.distributions import as_distribution, is_distribution
 from bayesinv._core.arrays import Array, as_number
 from bayesinv._core.immutable import FrozenMap, Immutable
+from bayesinv._core.parallel.probes import Probed, near
 from bayesinv._core.scales import Hyperprior, Values
-from bayesinv.domains.grid import Grid
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import as_operator
+from bayesinv.operators.faults import persist
 
 
-class Parametric(Immutable):
+class Parametric(Immutable, Probed):
     """A linear operator `build(**parameters)` whose parameters are inferred with `x`.
 
     Each keyword is a parameter: a distribution (frozen `scipy.stats`, or a PyMC `.dist()`), or a number to hold it
@@ -25,7 +29,7 @@ class Parametric(Immutable):
     scales: Mapping[str, float | Hyperprior]
     typical: Operator
     shape: tuple[int, int]
-    grid: Grid | None
+    grid: Domain | None
     at: Array | None
     output_shape: tuple[int, ...]
 
@@ -44,13 +48,17 @@ class Parametric(Immutable):
     def operator(self, values: Values) -> Operator:
         """The operator at the given values of its unknown parameters."""
         chosen = {name: float(values[name]) if isinstance(s, Hyperprior) else s for name, s in self.scales.items()}
-        operator = as_operator(self.build(**chosen), f"The operator at {chosen}")
+        operator = as_operator(persist(lambda: self.build(**chosen)), f"The operator at {chosen}")
         if operator.shape != self.shape:
             raise InputError(
                 f"The operator has shape {operator.shape} at {chosen}, and {self.shape} at the medians. "
                 "Keep the number of cells and readings the same for all values."
             )
         return operator
+
+    def _probe(self) -> list[Array]:
+        centers = {name: scale.center for name, scale in self.scales.items() if isinstance(scale, Hyperprior)}
+        return [self.operator(centers).apply(near(np.ones(self.shape[1])))]
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}={scale!r}" for name, scale in self.scales.items())

@@ -2,9 +2,11 @@
 
 import concurrent.futures
 import sys
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from numbers import Integral
 from typing import Any, Protocol, TypeAlias
@@ -22,6 +24,18 @@ Executor: TypeAlias = int | concurrent.futures.Executor | DaskClient | None
 
 # The cores granted by an enclosing `limit_cores`, so that work nested in a task does not spread out again.
 granted: ContextVar[int | None] = ContextVar("granted", default=None)
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call by the user, during which the user changes nothing. `references` has the outputs of its probes."""
+
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    references: dict[int, Any] = field(default_factory=dict)
+
+
+# Set by the outermost `limit_cores`.
+current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
 
 
 def is_dask(executor: Executor) -> bool:
@@ -75,12 +89,9 @@ def limit_threads(count: int) -> Iterator[None]:
 def limit_cores(executor: Executor) -> Iterator[None]:
     """Where `executor` is a count, hold BLAS, OpenMP and nested tasks to that many cores."""
     count = as_count_of_cores(executor)
-    if count is None:
+    with ExitStack() as cleanup:
+        cleanup.callback(current_call.reset, current_call.set(current_call.get() or Call()))
+        if count is not None:
+            cleanup.callback(granted.reset, granted.set(count))
+            cleanup.enter_context(limit_threads(count))
         yield
-        return
-    token = granted.set(count)
-    try:
-        with limit_threads(count):
-            yield
-    finally:
-        granted.reset(token)

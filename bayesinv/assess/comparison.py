@@ -1,12 +1,12 @@
 """`compare`: the posterior beside the classical regularizers."""
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bayesinv._core import display
 from bayesinv._core.arrays import Array, Seed, as_count, as_probability
 from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.parallel import Executor, limit_cores, map_tasks
@@ -76,8 +76,8 @@ class Comparison:
         return "\n".join([self._table.to_string(index=False, na_rep="", float_format="{:.3g}".format), *self.notes])
 
     def _repr_html_(self) -> str:
-        table = self._table.to_html(index=False, na_rep="", float_format="{:.3g}".format, border=0)
-        return str(table) + "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        headings, *rows = display.columns(self._table)
+        return display.table("", rows, headings=headings, notes=self.notes)
 
 
 def compare(

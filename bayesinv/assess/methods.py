@@ -123,7 +123,7 @@ def _with_parameter(function: Callable[..., Any], parameter: Any, problem: Probl
     return function(problem, parameter)
 
 
-def _values(problem: Problem, result: Any) -> dict[str, float]:
+def values_of(problem: Problem, result: Any) -> dict[str, float]:
     """Every scale and parameter: as stated, or else where the posterior has it. `result` must be of `problem`."""
     if is_idata(result):
         some_draws(problem, result, 1)
@@ -219,7 +219,7 @@ def run_methods(
     given = result is not None
     with collect_warnings() as messages:
         result = result if given else _posterior(problem, seed, options)
-        values = _values(problem, result)
+        values = values_of(problem, result)
         summary = summarize(result, prob)
     seconds = np.nan if given else time.perf_counter() - start
     whole = _whole(problem, result, summary)

@@ -3,13 +3,22 @@
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
+
+from bayesinv._core import display
 
 
 @dataclass(frozen=True)
 class Finding:
-    """What was seen (`message`) and what to try (`advice`). A remark is worth knowing, and is no fault.
+    """One thing that a check has found.
 
-    `kind` is a fixed word for programs to test. `where` holds the flat indices of the readings or cells concerned.
+    Attributes
+    ----------
+    kind : a fixed word for programs to test.
+    message : what was seen.
+    advice : what to try.
+    is_remark : whether it is only worth knowing, and no fault.
+    where : the flat indices of the readings or cells concerned.
     """
 
     kind: str
@@ -24,7 +33,18 @@ class Finding:
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """The `findings` of a check. It is `ok` if all of them are remarks."""
+    """What `check` returns.
+
+    Attributes
+    ----------
+    findings : each a `Finding`.
+    ok : whether all of them are remarks.
+
+    Examples
+    --------
+    >>> verdict = bi.check(bi.gallery.gravity(16, rng=0))
+    >>> [finding.kind for finding in verdict.findings if not finding.is_remark]
+    """
 
     findings: tuple[Finding, ...]
 
@@ -32,13 +52,27 @@ class Verdict:
     def ok(self) -> bool:
         return all(finding.is_remark for finding in self.findings)
 
-    def __repr__(self) -> str:
+    @property
+    def _headline(self) -> str:
         faults = sum(not finding.is_remark for finding in self.findings)
-        lines = [f"Not OK: {faults} fault{'s' if faults > 1 else ''} found." if faults else "OK: no fault found."]
-        for finding in sorted(self.findings, key=lambda finding: finding.is_remark):
-            text = f"{'Remark' if finding.is_remark else 'Fault'}: {finding}"
-            lines.append(textwrap.fill(text, 110, initial_indent="- ", subsequent_indent="  "))
-        return "\n".join(lines)
+        return f"Not OK: {faults} fault{'s' if faults > 1 else ''} found." if faults else "OK: no fault found."
+
+    @property
+    def _ordered(self) -> list[tuple[str, Finding]]:
+        """Faults first."""
+        ordered = sorted(self.findings, key=lambda finding: finding.is_remark)
+        return [("Remark" if finding.is_remark else "Fault", finding) for finding in ordered]
+
+    def __repr__(self) -> str:
+        indents: dict[str, Any] = {"initial_indent": "- ", "subsequent_indent": "  "}
+        lines = [textwrap.fill(f"{kind}: {finding}", 110, **indents) for kind, finding in self._ordered]
+        return "\n".join([self._headline, *lines])
+
+    def _repr_html_(self) -> str | None:
+        if type(self).__repr__ is not Verdict.__repr__:  # a subclass with more to say
+            return None
+        rows = [(kind, finding.message, finding.advice) for kind, finding in self._ordered]
+        return display.table(self._headline, rows, headings=("", "What was seen", "What to try"))
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:

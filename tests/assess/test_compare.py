@@ -68,7 +68,7 @@ def test_any_kind_of_method_and_labels_stay_text():
     result = bi.compare(SHAW, methods)
     assert list(result.table.method[1:]) == list(methods)
     assert list(result.table.coverage.notna()) == [True, False, False, False, True, False]
-    assert "&lt;b&gt;$x" in result._repr_html_()
+    assert "&lt;b&gt;<span>$</span>x" in result._repr_html_()
     ax = result.plot()
     ax.figure.canvas.draw()
     assert len(ax.get_legend().texts) == 3 + len(methods)

@@ -13,6 +13,7 @@ from bayesinv._core.arrays import Array
 from bayesinv._summary import Summary, is_idata, summarize
 from bayesinv.assess.checking import check
 from bayesinv.assess.comparison import compare
+from bayesinv.assess.describing import describe
 from bayesinv.engines.fitted import some_draws
 from bayesinv.errors import BayesinvError, InputError, warn
 from bayesinv.problem import Problem, as_problem
@@ -32,6 +33,7 @@ class Contents:
     comparison: Any
     verdict: Any
     settings: Mapping[str, str]
+    methods: str = ""
 
     @property
     def is_field(self) -> bool:
@@ -75,8 +77,12 @@ def gather(problem: Problem, idata: Any, *, comparing: bool = True, checking: bo
     if checking:
         with optional("The check"):
             verdict = check(problem, idata)
-    numbers, settings = _numbers(problem, posterior), _settings(problem, posterior)
-    return Contents(problem, idata, summarize(idata, PROB), numbers, comparison, verdict, settings)
+    methods = ""
+    with optional("The methods paragraph"):
+        methods = describe(problem, idata)
+    numbers = _numbers(problem, posterior)
+    settings = _settings(problem, posterior)
+    return Contents(problem, idata, summarize(idata, PROB), numbers, comparison, verdict, settings, methods)
 
 
 def _is_field(problem: Problem) -> bool:

@@ -63,7 +63,20 @@ def write_report(
     """Write one self-contained HTML page about the result of `sample(problem)`.
 
     It shows the verdict of `check`, the estimate and its 95% band, the summary, the fit, the comparison with the
-    classical methods (unless `compare=False`) and the settings. An earlier file is replaced only with `overwrite=True`.
+    classical methods, the paragraph of `describe` and the settings.
+
+    Parameters
+    ----------
+    problem, idata : the problem, and its result from `sample`.
+    path : the file to write.
+    title : the page's heading.
+    compare : whether to run the classical methods.
+    overwrite : whether an earlier file may be replaced.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.gravity(16, rng=0)
+    >>> bi.write_report(problem, bi.sample(problem, 100, rng=0), "report.html", compare=False, overwrite=True)
     """
     check_target(path, overwrite=overwrite)
     page = render(gather(problem, idata, comparing=compare), str(title))

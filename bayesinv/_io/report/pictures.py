@@ -1,35 +1,19 @@
 """The figures of a report, and the one picture that the command line saves."""
 
-import io
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesinv import plot
 from bayesinv._core.arrays import Array
+from bayesinv._core.display import png as png
 from bayesinv._io.report.contents import PROB, Contents
 from bayesinv.domains.grid import as_grid
 from bayesinv.plot import style
 from bayesinv.plot.fits import axes_for, columns_for
 
 _MOST_HISTOGRAMS = 16
-_STYLE: Any = {"text.usetex": False, "axes.formatter.limits": (-3, 5), "axes.formatter.use_mathtext": True}
-
-
-def png(draw: Callable[[], Any], dpi: int) -> bytes:
-    """The figure of the axes that `draw` returns. It is neither shown nor left open."""
-    import matplotlib.pyplot as plt
-
-    before = set(plt.get_fignums())
-    try:
-        with plt.ioff(), plt.rc_context(_STYLE):
-            figure = np.ravel(draw())[0].get_figure(root=True)
-            figure.savefig(stream := io.BytesIO(), format="png", dpi=dpi, facecolor="white", bbox_inches="tight")
-    finally:
-        for number in set(plt.get_fignums()) - before:
-            plt.close(number)
-    return stream.getvalue()
 
 
 def _figure(width: float, height: float) -> Any:

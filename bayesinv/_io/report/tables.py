@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesinv._core import display
 from bayesinv._core.adapters.arviz import ess_and_rhat
 from bayesinv._core.arrays import central_interval
 from bayesinv._io.report.contents import PROB, Contents
@@ -84,20 +85,13 @@ def summary_rows(table: Any) -> list[list[str]]:
     rows = [["", "mean", "std", f"{50 * (1 - PROB):g}%", f"{50 * (1 + PROB):g}%", "ESS", "R-hat"]]
     for name, mean, std, lower, upper, ess, rhat in table.itertuples(index=False):
         rounded = [_to_its_error(value, std, max(abs(mean), std)) for value in (mean, std, lower, upper)]
-        rows.append([name, *rounded, _cell(ess, ".0f"), _cell(rhat, ".3f")])
+        rows.append([name, *rounded, display.number(ess, ".0f"), display.number(rhat, ".3f")])
     return rows
 
 
 def comparison_rows(table: Any) -> list[list[str]]:
-    """The comparison as text, headings first, without its empty columns."""
-    columns = [[name.replace("_", " "), *(_cell(value, ".3g") for value in table[name])] for name in table]
-    return [list(row) for row in zip(*(column for column in columns if any(column[1:])), strict=True)]
-
-
-def _cell(value: Any, form: str) -> str:
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.0f}" if 1000 <= value < 1e6 else format(value, form)
-    return "" if value is None else str(value)
+    """The comparison as text, headings first."""
+    return display.columns(table)
 
 
 def _as_text(cell: Any) -> Any:

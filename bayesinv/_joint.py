@@ -21,6 +21,19 @@ def joint(**problems: Problem) -> Problem:
 
     The scales and extra terms of `joint(a=..., b=...)` are named `noise_std_a`, `baseline_b` and so on. Operator
     parameters and derived quantities of one name are shared. State the prior on one problem, or the same on several.
+
+    Parameters
+    ----------
+    problems : two or more problems on one grid, each under a name.
+
+    Returns
+    -------
+    A `Problem` whose data are theirs, end to end.
+
+    Examples
+    --------
+    >>> shallow, deep = bi.gallery.gravity(16, rng=0), bi.gallery.gravity(16, rng=1, depth=0.5)
+    >>> both = bi.joint(shallow=shallow, deep=deep)
     """
     if len(problems) < 2:
         raise InputError("joint needs two or more problems by name, as in joint(a=first, b=second).")

@@ -28,7 +28,6 @@ from bayesinv.operators.norms import column_norms
 from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.base import Prior
 from bayesinv.priors.matern import Matern
-from bayesinv.priors.parameters import Parameters
 
 Forward: TypeAlias = Operator | NonlinearOperator | Parametric
 
@@ -55,6 +54,11 @@ class Problem(Immutable):
     Once made, `.data` is flat and real, and a linear `.forward` gives just those readings: masked ones are gone, and
     complex ones appear as all real parts and then all imaginary parts. `.stated` holds the other arguments as
     they were before that.
+
+    Examples
+    --------
+    >>> blur = np.array([[0.6, 0.4, 0.0], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])
+    >>> problem = bi.Problem(blur, [1.1, 1.9, 2.4], noise=bi.noise.Gaussian(std=0.1))
     """
 
     forward: Any
@@ -316,7 +320,9 @@ def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
 
 def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
     size = model.grid.size if isinstance(model, NonlinearOperator) else model.shape[1]
-    own = prior.default_grid() if isinstance(prior, Parameters) else model.grid or prior.default_grid()
+    own = prior.default_grid()
+    if own is None or own.labels is None:  # the names of parameters come before the operator's cells
+        own = model.grid or own
     chosen = as_grid(grid) if grid is not None else own or unit_grid((size,))
     if grid is None and chosen.size != size:  # the prior's own check names the mismatch better
         return unit_grid((size,))

@@ -19,3 +19,27 @@ def data_dir():
     folder = Path(os.environ["BAYESINV_DATA"])
     assert folder.is_dir(), f"BAYESINV_DATA names {folder}, which is not a folder"
     return folder
+
+
+# The tests that touch PyMC or ArviZ in ways that differ between their generations. `make test-pymc` runs only these.
+PYMC = (
+    "bridge/",
+    "core/",
+    "cli/",
+    "report/",
+    "files/test_results",
+    "sampling/test_nuts",
+    "test_extending",
+    "test_docs",
+)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "pymc: touches PyMC or ArviZ; `make test-pymc` runs these")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(PYMC):
+            item.add_marker("pymc")

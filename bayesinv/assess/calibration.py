@@ -20,7 +20,6 @@ from bayesinv.engines.result import predictions
 from bayesinv.engines.sample import sample
 from bayesinv.errors import BayesinvWarning, InputError
 from bayesinv.operators.base import Operator
-from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem, as_problem
 
 if TYPE_CHECKING:
@@ -85,8 +84,23 @@ def calibrate(
     The quantities are some cells of `x`, its mean, each unknown scale, and the log likelihood, which shows wrong
     correlations. A right engine fails at most once in 100 calls; 300 runs catch a std that is 20% too small.
 
-    `draws`, `chains` and `options`, such as `method`, go to `sample`. To test a sampler of your own, pass
-    `sampler(problem, draws, chains=, rng=)`, which returns ArviZ data with `x` and the unknown scales.
+    Parameters
+    ----------
+    problem : one whose prior can be drawn from.
+    runs : how many data sets to simulate.
+    draws, chains, options : passed to `sample`. `method` is such an option.
+    sampler : to test a sampler of your own, `sampler(problem, draws, chains=, rng=)`, which returns ArviZ data with
+        `x` and the unknown scales.
+    rng, executor, progress : as for `sample`.
+
+    Returns
+    -------
+    A `Calibration`: a verdict, with the ranks and the coverage.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(2), [1, 2], prior=bi.priors.Gaussian(std=1), noise=bi.noise.Gaussian(std=1))
+    >>> print(bi.calibrate(problem, 10, rng=0, executor=1))
     """
     problem, runs, seed = as_problem(problem), as_count(runs, "runs", least=10), as_seed(rng)
     problem = problem.with_data(problem.data)._with(derived=FrozenMap({}))
@@ -111,7 +125,7 @@ def _simulate(problem: Problem, rng: np.random.Generator) -> tuple[Array, dict[s
     everything = problem.known | values
     prior, shifts = problem.prior, isinstance(problem.forward, Operator) and problem.noise.is_gaussian
     # So does that of the flat level under TotalVariation.
-    x = (prior.draw_pinned if shifts and isinstance(prior, SparsePrior) else prior.draw)(everything, 1, rng)[0]
+    x = (prior.draw_pinned if shifts and prior.scale_mixture else prior.draw)(everything, 1, rng)[0]
     return x, values, problem.noise.simulate(problem.predict(x, everything), everything, rng)
 
 

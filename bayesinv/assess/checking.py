@@ -31,6 +31,21 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     which scales their hyperpriors decide. The result has `.ok`, and `.findings` that each say what to try.
 
     No check can see an error of the prior in directions that the data do not measure.
+
+    Parameters
+    ----------
+    problem : the problem that was sampled.
+    idata : its draws.
+    rng : for the simulations that some checks make. By default they repeat.
+
+    Returns
+    -------
+    A `Verdict`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.gravity(32, rng=0)
+    >>> print(bi.check(problem, bi.sample(problem, 200, rng=0)))
     """
     problem, seed = as_problem(problem), as_seed(rng)
     size = max(len(problem.data), problem.grid.size)
@@ -46,7 +61,7 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
     found += learning.of_prior(problem, x[0], {name: values[name][0] for name in problem.unknowns}, stream(seed, 1))
-    return Verdict((*found, *learning.of_bounds(problem.prior, x[0])))
+    return Verdict((*found, *learning.of_bounds(problem, x[0])))
 
 
 def _of_sampler(idata: Any, attrs: dict[str, Any]) -> Iterator[Finding]:

@@ -1,30 +1,27 @@
 """What the data add to the prior, and whether the two agree."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import scipy
 
-from bayesinv._core.arrays import Array
-from bayesinv._core.scales import Hyperprior
+from bayesinv._core.arrays import Array, central_interval
+from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.assess.residuals import LEVEL
 from bayesinv.assess.verdict import Finding, listed
 from bayesinv.engines.gaussian.factor.choose import factorize, is_affordable
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import BayesinvError
-from bayesinv.priors.base import GaussianPrior, Prior
-from bayesinv.priors.bounded import Bounded
-from bayesinv.priors.parameters import Parameters
-from bayesinv.priors.sparse import Laplace
+from bayesinv.priors.base import Prior
 from bayesinv.problem import Problem
 
-_UNSEEN = 0.1  # the prior sets a cell where the data remove less than this share of its variance
+_UNSEEN = 0.1  # the prior sets a cell where the data remove less than this fraction of its variance
+_FIELD = 10  # the fewest cells that make a curve or an image
 _WIDEN = "Check the prior's mean and units, widen it, or leave its std out to have it inferred."
 
 
 def variance_reduction(spectrum: Spectrum, lam: float) -> Array:
-    """The share of each cell's prior variance that the data remove. Directions that are flat do not count."""
+    """The fraction of each cell's prior variance that the data remove. Directions that are flat do not count."""
     proper = (~spectrum.free).astype(float)
     before = spectrum.variance(proper) + spectrum.unseen_variance()
     removed = spectrum.variance(proper * spectrum.filter_factors(lam))
@@ -39,14 +36,14 @@ def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[F
         return
     # Raising the hyperprior to a power moves the posterior mean at this rate, in posterior standard deviations
     # (Kallioinen et al., Statistics and Computing 34, 57).
-    pull = np.cov(free, hyperprior.free_logpdf(free))[0, 1] / free.std()
+    shift = np.cov(free, hyperprior.free_logpdf(free))[0, 1] / free.std()
     least, low, high, most = hyperprior.quantile([0.01, 0.16, 0.84, 0.99])
     middle = float(np.median(draws))
-    if abs(pull) > (1.0 if not least < middle < most else 1.6):
+    if abs(shift) > (1.0 if not least < middle < most else 1.6):
         yield Finding(
             "hyperprior conflict",
             f"The hyperprior of {name} decides it, against the data: they call for a "
-            f"{'larger' if pull < 0 else 'smaller'} value than {middle:.3g}, and the hyperprior lies mostly between "
+            f"{'larger' if shift < 0 else 'smaller'} value than {middle:.3g}, and the hyperprior lies mostly between "
             f"{least:.3g} and {most:.3g}.",
             f"Mend any fault of the residuals first, since it bends the scales. Then give {name} a wider hyperprior, "
             "and check its units.",
@@ -60,19 +57,30 @@ def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[F
         )
 
 
-def of_bounds(prior: Prior, x: Array) -> Iterator[Finding]:
-    """Whether much of `x` is pressed against a bound, which a cut prior never lets it reach. Draws are rows."""
-    if not isinstance(prior, Bounded):
+def of_bounds(problem: Problem, x: Array) -> Iterator[Finding]:
+    """Whether `x` is pressed against a bound that it can never reach, or seems to lack one at zero. Draws are rows."""
+    prior, mean, std = problem.prior, x.mean(axis=0), x.std(axis=0)
+    if (bounds := prior.constraints) is None:
+        below = central_interval(x, 0.95)[0] < 0
+        is_mostly_positive = -mean[mean < 0].sum() < 0.2 * mean[mean > 0].sum() and (mean > 4 * std).any()
+        if problem.grid.labels is None and is_mostly_positive and below.mean() > 0.15 and len(mean) >= _FIELD:
+            yield Finding(
+                "below zero",
+                f"The band reaches below zero in {below.sum()} of {len(mean)} cells, though x is mostly positive.",
+                "If x cannot be negative, say so with prior=priors.Adaptive(lower=0): that narrows the band, and "
+                "removes ringing beside peaks.",
+                is_remark=True,
+                where=tuple(np.flatnonzero(below).tolist()),
+            )
         return
-    mean = x.mean(axis=0)
-    gaps = np.minimum(mean - prior.bounds[0], prior.bounds[1] - mean)
-    pressed = gaps < np.minimum(2 * x.std(axis=0), 0.1 * np.ptp(mean))
-    if pressed.mean() > 1 / 3:
+    gaps = np.minimum(mean - bounds.lower, bounds.upper - mean)
+    pressed = gaps < np.minimum(2 * std, 0.1 * np.ptp(mean))
+    if prior.is_structured and pressed.mean() > 1 / 3:
         yield Finding(
             "floor",
             f"x is pressed against a bound in {pressed.sum()} of {len(mean)} cells. The prior keeps it a little way "
             "off in each, which biases sums over them, and can raise the inferred noise and correlate the residuals.",
-            "If x may be exactly at the bound there, leave those cells out, or give the prior a smaller std in them.",
+            "If x may be exactly at the bound there, use priors.Adaptive with that bound, as in Adaptive(lower=0).",
             is_remark=True,
             where=tuple(np.flatnonzero(pressed).tolist()),
         )
@@ -83,17 +91,19 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
     # The scales of one draw belong together, and their separate medians may not.
     ranks = sum(np.abs(scipy.stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
     typical = problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
-    if isinstance(problem.prior, Laplace) and (problem.prior.null.size or not problem.prior.is_independent):
-        yield from _by_penalty(problem.prior, x, values.get("prior_std", problem.known.get("prior_std")))
+    prior, sparse = problem.prior, problem.prior.scale_mixture
+    if sparse is not None and (sparse.null.size or not sparse.is_independent):
+        yield from _by_penalty(prior, sparse.rank, x, problem.known | {k: v[:, None] for k, v in values.items()})
     try:
-        if isinstance(problem.prior, GaussianPrior) and problem.noise.is_gaussian and problem.is_linear:
+        if (gaussian := prior.gaussian) is not None and problem.is_linear_gaussian:
             operator, whitener = problem.operator(typical), problem.weighting(typical)
-            if is_affordable(operator, whitener, problem.prior):
-                spectrum = factorize(operator, whitener, problem.prior, problem.prior.length_in(typical))
+            if is_affordable(operator, whitener, gaussian):
+                spectrum = factorize(operator, whitener, gaussian, gaussian.length_in(typical))
                 yield from _by_modes(problem, spectrum, typical)
                 return
         count = int(np.clip(2**22 // problem.grid.size, 32, 2000))
-        before = _prior_draws(problem.prior, typical, count, rng)
+        # Flat parameters are held still, so that the others can be judged. A flat level would move every cell.
+        before = (prior.draw if problem.grid.labels is None else prior.draw_pinned)(typical, count, rng)
     except BayesinvError:
         yield Finding(
             "not checked",
@@ -103,13 +113,6 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
         )
         return
     yield from _by_draws(x, before, is_fitted="prior_std" in values)
-
-
-def _prior_draws(prior: Prior, values: Mapping[str, float], count: int, rng: np.random.Generator) -> Array:
-    """Flat parameters are held at zero, so that the others can still be judged."""
-    if isinstance(prior, Parameters) and any(prior.distributions.values()):
-        return np.column_stack([p.draw(count, rng) if p else np.zeros(count) for p in prior.distributions.values()])
-    return prior.draw(values, count, rng)
 
 
 def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float]) -> Iterator[Finding]:
@@ -132,11 +135,15 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
         )
 
 
-def _by_penalty(prior: Laplace, x: Array, std: Any) -> Iterator[Finding]:
+def _by_penalty(prior: Prior, rank: int, x: Array, values: Values) -> Iterator[Finding]:
     # A density exp(-J) whose J grows in proportion to x gives J a gamma distribution, whatever the penalty.
-    penalty = float(np.median(np.sqrt(2) * prior.sizes(x).sum(axis=-1) / std))
-    if scipy.stats.gamma.sf(penalty, prior.rank) < LEVEL:
-        yield _too_far(penalty / prior.rank)
+    with np.errstate(all="ignore"):
+        peak, once, twice = (prior.log_density(prior.center + k * (x - prior.center), values) for k in range(3))
+        if not np.allclose(peak - twice, 2 * (peak - once)) or not np.isfinite(peak).all():
+            return
+    penalty = float(np.median(peak - once))
+    if scipy.stats.gamma.sf(penalty, rank) < LEVEL:
+        yield _too_far(penalty / rank)
 
 
 def _too_far(ratio: float) -> Finding:

@@ -44,7 +44,8 @@ def sample(
     Parameters
     ----------
     draws : how many to keep from each chain.
-    method : `"auto"`, `"exact"`, `"perturbed"`, `"structured"`, `"nuts"`, `"pcn"`, `"mh"`, `"smc"` or `"laplace"`.
+    method : `"auto"`, one of `engines` or its name, such as `"nuts"`, or an `engines.Engine` of your own.
+        `explain` says what `"auto"` would choose.
     predictive, log_likelihood : also give replicated data, and the pointwise log likelihood that `az.loo` needs.
     thin : a Markov chain runs `thin` times as long, and keeps one draw in `thin`.
     dtype : `"float32"` halves the memory of `x`.
@@ -52,6 +53,15 @@ def sample(
     executor : a count of cores, a `concurrent.futures` executor or a Dask `Client`. The draws do not depend on it.
     progress : by default a bar shows in terminals and notebooks, on long runs.
     options : those of the method, such as `tune`.
+
+    Returns
+    -------
+    ArviZ data: an `InferenceData` under ArviZ 0, and an `xarray.DataTree` under ArviZ 1.
+
+    Examples
+    --------
+    >>> idata = bi.sample(bi.gallery.gravity(32, rng=0), 200, rng=0)
+    >>> mean = idata.posterior["x"].mean(("chain", "draw"))
     """
     stated = as_problem(problem)
     problem = stated.extended

@@ -57,7 +57,16 @@ class Prior(Part):
     boundary: str | None = None
 
     _densities = ("log_density", "log_shape")
-    _derived = ("gradient", "draw", "gaussian", "scale_mixture", "atoms", "underlying", "reparameterization")
+    _derived = (
+        "gradient",
+        "draw",
+        "draw_pinned",
+        "gaussian",
+        "scale_mixture",
+        "atoms",
+        "underlying",
+        "reparameterization",
+    )
     _rowwise = ("log_density", "gradient")
 
     @abstractmethod
@@ -79,6 +88,10 @@ class Prior(Part):
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """`count` draws of `x`, as rows, at the given hyperparameters. An improper prior raises."""
         raise InputError(f"{self!r} cannot be drawn from: it has no draw(values, count, rng) method. Write one.")
+
+    def draw_pinned(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """As `draw`; but a prior that can, holds its flat directions at the centre instead of raising."""
+        return self.draw(values, count, rng)
 
     def bind(self, grid: Grid) -> Self:
         """A copy that knows its `grid`, and has been checked against it. A problem calls this once."""

@@ -30,9 +30,17 @@ _DENSE_CHECK = 2000  # sparse matrices up to this size are checked through their
 class Gaussian(GaussianPrior):
     """`x ~ N(mean, std² I)`, or with any covariance. With no argument the common `prior_std` is inferred.
 
-    `std` is a number, a distribution, or one value for each cell. `cov` may be singular: `x` then stays in its range.
-    `precision` may be a dense or sparse matrix, and singular: `x` is then flat along its null space.
-    `profile` holds standard deviations, or a covariance, that are right only up to the factor `std`.
+    Parameters
+    ----------
+    mean : a number, or one value for each cell. By default, zero.
+    std : a number, a distribution, or one value for each cell.
+    precision : as `std`, or a dense or sparse matrix. If that is singular, `x` is flat along its null space.
+    cov : a covariance matrix. If it is singular, `x` stays in its range.
+    profile : standard deviations, or a covariance, that are right only up to the factor `std`.
+
+    Examples
+    --------
+    >>> prior = bi.priors.Gaussian(mean=1, std=[0.1, 0.2, 0.5])
     """
 
     given: spreads.Spread | None
@@ -121,8 +129,17 @@ class Gaussian(GaussianPrior):
 class Penalty(GaussianPrior):
     """The density `std^-rank(L) · exp(-‖L(x - mean)‖² / 2 std²)`, flat along the null space of `L`.
 
-    Its MAP estimate is Tikhonov's with this `L`. `std` or `precision` may also have one value for each row of `L`,
-    and `precision` may be a matrix. `.operator` is `L` as given.
+    Its MAP estimate is Tikhonov's with this `L`. `.operator` is `L` as given.
+
+    Parameters
+    ----------
+    L : a matrix or linear operator with a column for each cell.
+    mean : a number, or one value for each cell. By default, zero.
+    std, precision : a number, a distribution, or one value for each row of `L`. `precision` may also be a matrix.
+
+    Examples
+    --------
+    >>> prior = bi.priors.Penalty(np.diff(np.eye(50), 2, axis=0))
     """
 
     operator: Operator

@@ -6,6 +6,7 @@ from bayesinv._io.files import load, read_table, save
 from bayesinv._io.report import write_report
 from bayesinv._joint import joint
 from bayesinv.assess import calibrate, check, compare
+from bayesinv.assess.describing import describe
 from bayesinv.bridge import to_pymc
 from bayesinv.domains.grid import Grid
 from bayesinv.engines.explain import explain
@@ -25,6 +26,7 @@ __all__ = [
     "calibrate",
     "check",
     "compare",
+    "describe",
     "engines",
     "errors",
     "explain",

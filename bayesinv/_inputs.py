@@ -10,7 +10,7 @@ from bayesinv._core.arrays import one_of
 from bayesinv._core.labels import Dimension, Labelled, align, bare, dimensions_of, is_uneven
 from bayesinv._core.parts import ARRAY_ARGUMENTS, Part
 from bayesinv._core.units import is_quantity, magnitude, quotient, split
-from bayesinv.domains.grid import Grid, grid_coords
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
 
 P = TypeVar("P", bound=Part)
@@ -117,14 +117,14 @@ def _quantities(values: Any) -> Iterator[Any]:
             yield value
 
 
-def layout_of_x(forward: Any, grid: Grid, unit: str | None) -> Layout:
+def layout_of_x(forward: Any, grid: Domain, unit: str | None) -> Layout:
     """The order of the cells: the columns of a labelled matrix, or else the grid's coordinates."""
     if (labelled := dimensions_of(forward)) is not None and len(grid.shape) == 1:
         return Layout(labelled[1:], unit, "the matrix's columns")
     return Layout(_dimensions(grid), unit)
 
 
-def read_data(data: Any, forward: Any, model: Any, grid: Grid, unit: str | None) -> tuple[Any, Layout]:
+def read_data(data: Any, forward: Any, model: Any, grid: Domain, unit: str | None) -> tuple[Any, Layout]:
     """The bare data in the operator's order and in `unit`, and the layout for what goes with them."""
     own = dimensions_of(data)
     numbers = bare(data if isinstance(data, Labelled) else magnitude(data, unit, "data"))
@@ -143,7 +143,7 @@ def _is_row_numbers(dimensions: tuple[Dimension, ...]) -> bool:
     return any(d.name is None and d.labels is not None and d.labels.dtype.kind in "iu" for d in dimensions)
 
 
-def _output_dimensions(forward: Any, model: Any, grid: Grid, ndim: int) -> tuple[Dimension, ...]:
+def _output_dimensions(forward: Any, model: Any, grid: Domain, ndim: int) -> tuple[Dimension, ...]:
     if (labelled := dimensions_of(forward)) is not None:
         return labelled[:1]
     if len(grid.shape) == ndim > 1:
@@ -152,7 +152,5 @@ def _output_dimensions(forward: Any, model: Any, grid: Grid, ndim: int) -> tuple
     return (Dimension(None, places if places is not None and places.ndim == 1 else None),)
 
 
-def _dimensions(grid: Grid) -> tuple[Dimension, ...]:
-    return tuple(
-        Dimension(attrs["long_name"], np.asarray(points)) for _, points, attrs in grid_coords(grid, []).values()
-    )
+def _dimensions(grid: Domain) -> tuple[Dimension, ...]:
+    return tuple(Dimension(attrs["long_name"], np.asarray(points)) for _, points, attrs in grid.coords().values())

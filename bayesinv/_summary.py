@@ -11,7 +11,8 @@ from bayesinv._core.arrays import Array, as_probability, central_interval
 from bayesinv._core.bands import simultaneous_band
 from bayesinv._core.units import with_unit
 from bayesinv._estimate import Estimate
-from bayesinv.domains.grid import Axis, Grid, from_axes
+from bayesinv.domains.base import Domain
+from bayesinv.domains.stored import restore
 from bayesinv.errors import InputError
 
 _FOR_A_BAND = 4000  # draws
@@ -21,7 +22,7 @@ _FOR_A_BAND = 4000  # draws
 class Summary:
     """Arrays shaped like the grid; `draws` has one more axis in front. A single estimate has no `std` or `band`."""
 
-    grid: Grid
+    grid: Domain
     name: str
     mean: Array
     std: Array | None = None
@@ -47,8 +48,8 @@ def summarize(result: Any, prob: float = 0.95, draws: int = 0, *, simultaneous: 
         summary = summarize(result, prob, _FOR_A_BAND)
         if summary.draws is None:
             raise InputError(f"A simultaneous band is made from draws, and a {type(result).__name__} has none. Sample.")
-        shown = summary.draws[np.linspace(0, len(summary.draws) - 1, min(draws, len(summary.draws)), dtype=int)]
-        return replace(summary, band=simultaneous_band(summary.draws, prob), draws=shown if draws else None)
+        some = summary.draws[np.linspace(0, len(summary.draws) - 1, min(draws, len(summary.draws)), dtype=int)]
+        return replace(summary, band=simultaneous_band(summary.draws, prob), draws=some if draws else None)
     if is_idata(result):
         return _of_draws(to_groups(result), prob, draws)
     problem = getattr(result, "problem", None)
@@ -66,7 +67,7 @@ def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
     if "x" not in groups["posterior"]:
         raise InputError('The posterior has no variable "x". Rename the unknown to that.')
     x = groups["posterior"]["x"].transpose("chain", "draw", ...)
-    grid = from_axes(*(_axis(x[dim]) for dim in x.dims[2:]))
+    grid = restore(x, groups.get("constant_data"))
     count = x.shape[0] * x.shape[1]
     # In slabs of the first axis, so that draws on disk are never all in memory.
     size = max(1, 2**24 * grid.shape[0] // (count * grid.size))
@@ -82,12 +83,3 @@ def _of_draws(groups: dict[str, Any], prob: float, draws: int) -> Summary:
     truth = None if truth is None else np.asarray(truth)
     label = with_unit(x.attrs.get("long_name", "x"), x.attrs.get("units"))
     return Summary(grid, "posterior mean", mean, std, (lo, hi), np.concatenate(shown) if shown else None, truth, label)
-
-
-def _axis(coordinate: Any) -> Axis:
-    is_log = coordinate.attrs.get("scale") == "log"
-    points = np.asarray(coordinate)
-    if points.dtype.kind not in "iuf":
-        points = np.arange(len(points))
-    plain = Grid(np.log(points) if is_log else points).axes[0]
-    return Axis(str(coordinate.attrs.get("long_name", coordinate.name)), plain.centers, plain.edges, is_log)

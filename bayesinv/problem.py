@@ -9,14 +9,17 @@ import numpy as np
 
 from bayesinv import _defaults as defaults
 from bayesinv import _inputs as inputs
+from bayesinv._core import display
 from bayesinv._core import readings as reading
 from bayesinv._core.arrays import Array, as_array, frozen, one_of, rms
-from bayesinv._core.immutable import FrozenMap, Immutable
+from bayesinv._core.immutable import FrozenMap, Immutable, is_users
 from bayesinv._core.labels import Labelled, dimensions_of
+from bayesinv._core.parallel.probes import Probed, near
 from bayesinv._core.scales import Hyperprior, Scale, Values, squarable
 from bayesinv._core.units import split, with_unit
 from bayesinv._margins import Frame
-from bayesinv.domains.grid import Grid, as_grid, on_grid, unit_grid
+from bayesinv.domains.base import Domain, as_domain, on_grid
+from bayesinv.domains.grid import unit_grid
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
 from bayesinv.noise.gaussian import Gaussian
@@ -32,7 +35,7 @@ from bayesinv.priors.matern import Matern
 Forward: TypeAlias = Operator | NonlinearOperator | Parametric
 
 
-class Problem(Immutable):
+class Problem(Immutable, Probed):
     """Measurements `data = forward(x) + noise`, and what is known of `x` beforehand.
 
     Parameters
@@ -65,7 +68,7 @@ class Problem(Immutable):
     data: Array
     noise: Noise
     prior: Prior
-    grid: Grid
+    grid: Domain
     truth: Array | None
     derived: Mapping[str, Callable[..., Any]]
     extras: Mapping[str, Array]
@@ -83,7 +86,7 @@ class Problem(Immutable):
         *,
         noise: Noise | None = None,
         prior: Prior | None = None,
-        grid: Grid | None = None,
+        grid: Domain | None = None,
         truth: Any = None,
         derived: Mapping[str, Callable[..., Any]] | None = None,
         extras: Mapping[str, Any] | None = None,
@@ -286,12 +289,32 @@ class Problem(Immutable):
         offered = {*self._scales, *self.extras}
         return {name: [a for a in arguments(function) if a in offered] for name, function in self.derived.items()}
 
-    def __repr__(self) -> str:
-        rows = {"forward": self.stated["forward"], "grid": self.grid, "noise": self.noise, "prior": self.prior}
-        lines = [f"  {name:<8} {value!r}" for name, value in rows.items()]
-        lines += [f"  {k:<8} {', '.join(v)}" for k, v in {"extras": self.extras, "derived": self.derived}.items() if v]
+    def _probe(self) -> list[Any]:
+        """What a user's prior, noise and derived quantities compute. The forward model has its own probe."""
+        x, values, prior = near(self.prior.center), self.known | dict(self.start), self.prior.underlying
+        found = [self.derive(name, x, values) for name in self.derived]
+        if is_users(type(prior)) or any(map(callable, vars(prior).values())):
+            found.append(self.prior.log_density(x, values))
+        if is_users(type(self.noise)):
+            found.append(self.noise.log_likelihood(self.data, near(self.data), values))
+        return found
+
+    def _overview(self) -> tuple[str, dict[str, str]]:
+        parts = {"forward": self.stated["forward"], "grid": self.grid, "noise": self.noise, "prior": self.prior}
+        rows = {name: repr(part) for name, part in parts.items()}
+        rows |= {
+            key: ", ".join(names) for key, names in {"extras": self.extras, "derived": self.derived}.items() if names
+        }
         truth = "" if self.truth is None else ", truth known"
-        return "\n".join([f"Problem: {len(self.data)} readings, {self.grid.size} unknowns{truth}", *lines])
+        return f"Problem: {len(self.data)} readings, {self.grid.size} unknowns{truth}", rows
+
+    def __repr__(self) -> str:
+        title, rows = self._overview()
+        return "\n".join([title, *(f"  {name:<8} {text}" for name, text in rows.items())])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._overview()
+        return display.table(title, rows.items())
 
 
 def as_problem(value: Any) -> Problem:
@@ -306,7 +329,7 @@ def _kind(value: Any, kind: type, name: str, example: str) -> Any:
     return value
 
 
-def _bind(prior: Prior, grid: Grid, operator: Any) -> Prior:
+def _bind(prior: Prior, grid: Domain, operator: Any) -> Prior:
     # The copy keeps a user's object as it was, and the problem safe from later changes to it.
     copy = prior._with(grid=grid).with_boundary(getattr(operator, "boundary", None))
     return _kind(copy.bind(grid), Prior, f"What {type(prior).__name__}.bind returns", "self")  # type: ignore[no-any-return]
@@ -318,12 +341,12 @@ def _named(value: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
     return dict(value or {})
 
 
-def _choose_grid(model: Forward, grid: Grid | None, prior: Prior) -> Grid:
+def _choose_grid(model: Forward, grid: Domain | None, prior: Prior) -> Domain:
     size = model.grid.size if isinstance(model, NonlinearOperator) else model.shape[1]
     own = prior.default_grid()
     if own is None or own.labels is None:  # the names of parameters come before the operator's cells
         own = model.grid or own
-    chosen = as_grid(grid) if grid is not None else own or unit_grid((size,))
+    chosen = as_domain(grid) if grid is not None else own or unit_grid((size,))
     if grid is None and chosen.size != size:  # the prior's own check names the mismatch better
         return unit_grid((size,))
     if chosen.size != size:

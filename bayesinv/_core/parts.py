@@ -61,7 +61,13 @@ class Part(Immutable, ABC):
         super().__init_subclass__()
         if not is_users(cls):
             return
-        own = dict(vars(cls))
+        # A mixin of the user's may state the density too.
+        mixins = [
+            kind
+            for kind in cls.__mro__[1:]
+            if is_users(kind) and not issubclass(kind, Part) and kind not in ABC.__mro__
+        ]
+        own = {name: value for kind in reversed([cls, *mixins]) for name, value in vars(kind).items()}
         base = next(kind for kind in cls.__mro__ if Part in kind.__bases__)
         if own.keys() & set(cls._densities):
             for name in set(cls._derived) - own.keys():

@@ -6,6 +6,7 @@ from bayesinv.assess.checking import check
 from bayesinv.assess.choice import information, rank, sensitivity
 from bayesinv.assess.comparison import Comparison, compare
 from bayesinv.assess.conforming import conformance
+from bayesinv.assess.describing import describe
 from bayesinv.assess.verdict import Finding, Verdict
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "check",
     "compare",
     "conformance",
+    "describe",
     "information",
     "rank",
     "sensitivity",

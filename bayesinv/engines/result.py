@@ -11,7 +11,6 @@ from bayesinv._core.adapters.arviz import from_groups
 from bayesinv._core.arrays import Array, frozen
 from bayesinv._core.seeds import stream
 from bayesinv._io.files.results import load, save, versions
-from bayesinv.domains.grid import grid_coords
 from bayesinv.engines.base import Draws, Engine, Request
 from bayesinv.errors import InputError, warn
 from bayesinv.noise.whitener import Deflated
@@ -43,7 +42,7 @@ def assemble(
     variables: dict[str, Any] = {name: (_SAMPLE, value) for name, value in values.items()}
     if "noise_std" in values and "data" in problem.units and _is_level(problem):
         variables["noise_std"] += ({"units": problem.units["data"]},)
-    coords = grid_coords(grid, ["x", "reading", *_SAMPLE, *values, *problem.derived])
+    coords = grid.coords(["x", "reading", *_SAMPLE, *values, *problem.derived])
     dims = tuple(coords)
     shown = x if frame is None else frame.crop(x)
     variables = {"x": ((*_SAMPLE, *dims), shown.reshape(*shape, *grid.shape), _label(problem, "x"))} | variables
@@ -65,8 +64,8 @@ def assemble(
     }
     if frame is not None:
         groups["margin"] = xarray.Dataset({"x": ((*_SAMPLE, "cell"), x[..., ~frame.inside])}, counters)
-    if truth is not None:
-        groups["constant_data"] = xarray.Dataset({"truth": (dims, truth)}, coords)
+    constants = grid.geometry() | ({} if truth is None else {"truth": (dims, truth)})
+    groups["constant_data"] = xarray.Dataset(constants, coords)
     wanted = {"posterior_predictive": predictive, "log_likelihood": log_likelihood}
     tables = {name: np.empty((*shape, len(problem.data)), request.dtype) for name, asked in wanted.items() if asked}
     rng = stream(request.seed, _PREDICTIVE)

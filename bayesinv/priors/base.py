@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import Root, svd, times
 from bayesinv._core.parts import Part
 from bayesinv._core.scales import LOG_2PI, Hyperprior, Scale, Values, as_rows, weak
-from bayesinv.domains.grid import Grid, on_grid
+from bayesinv.domains.base import Domain, on_grid
 from bayesinv.errors import InputError
+from bayesinv.priors.constraints import Constraints
 from bayesinv.priors.reparameterization import Reparameterization, Whitening
 
 STD_WIDTH = 2.0
@@ -25,11 +26,7 @@ _STEP = 1e-6  # of the differences, relative to the size of x
 _STORED = 400  # up to this many cells, a dense root is quickest
 
 
-class Bounds(NamedTuple):
-    """`lower ≤ x ≤ upper`, with one value for each cell. Either may be infinite."""
-
-    lower: Array
-    upper: Array
+Bounds = Constraints
 
 
 class Prior(Part):
@@ -53,13 +50,20 @@ class Prior(Part):
     >>> problem = bi.Problem(np.eye(3), [1.0, -2.0, 0.5], prior=Logistic())
     """
 
-    grid: Grid
+    grid: Domain
     boundary: str | None = None
 
-    _densities = ("log_density", "log_shape")
+    description: str | None = None
+    """A noun phrase for `describe`."""
+    has_density: ClassVar[bool] = True
+    """False if `x` has point masses, and so no `log_density`."""
+
+    _densities = ("log_density", "log_shape", "sizes", "rate")
     _derived = (
         "gradient",
         "draw",
+        "description",
+        "as_pymc",
         "draw_pinned",
         "gaussian",
         "scale_mixture",
@@ -93,7 +97,7 @@ class Prior(Part):
         """As `draw`; but a prior that can, holds its flat directions at the centre instead of raising."""
         return self.draw(values, count, rng)
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         """A copy that knows its `grid`, and has been checked against it. A problem calls this once."""
         return self._with(grid=grid)
 
@@ -106,7 +110,7 @@ class Prior(Part):
         """For a hyperparameter that is None. `size` is about how far, in root mean square, `x` lies from `center`."""
         return weak(0.1 * size, 1.5 * STD_WIDTH)
 
-    def default_grid(self) -> Grid | None:
+    def default_grid(self) -> Domain | None:
         """The grid, if the prior fixes one."""
         return None
 
@@ -146,7 +150,7 @@ class Prior(Part):
         return None
 
     @property
-    def constraints(self) -> Bounds | None:
+    def constraints(self) -> Constraints | None:
         """Where the density is truncated."""
         return None
 
@@ -161,6 +165,10 @@ class Prior(Part):
         inner = self.underlying
         return inner.scale_mixture is not None or (inner.gaussian is not None and self.constraints is not None)
 
+    def as_pymc(self, builder: Any) -> Any:
+        """The graph of a flat `x`, made with `builder.field(prior)` and `builder.numbers(distributions)`; or None."""
+        return None
+
     def reparameterization(self) -> Reparameterization:
         """The coordinates in which the general engines search and sample."""
         raise InputError(f"No engine knows coordinates for {self!r}. Use one of bayesinv.priors.")
@@ -174,7 +182,7 @@ class GaussianPrior(Prior):
     def _start(self, mean: Any, scales: Mapping[str, Scale]) -> None:
         self._set(mean=as_array(0.0 if mean is None else mean, "The prior's mean"), hyperparameters=scales)
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         on_grid(self.mean, grid, "The prior's mean")
         return self._with(grid=grid)
 

@@ -16,7 +16,7 @@ from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root, times
 from bayesinv._core.linalg.tensor import separated
 from bayesinv._core.scales import Hyperprior, weak
-from bayesinv.domains.grid import Grid, on_grid
+from bayesinv.domains.base import Domain, on_grid
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
@@ -43,6 +43,7 @@ class Gaussian(GaussianPrior):
     >>> prior = bi.priors.Gaussian(mean=1, std=[0.1, 0.2, 0.5])
     """
 
+    description = "a multivariate Gaussian"
     given: spreads.Spread | None
     spread: spreads.Spread
 
@@ -53,7 +54,7 @@ class Gaussian(GaussianPrior):
         self._start(mean, FrozenMap({"prior_std": scale}))
         self._set(given=given)
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         spread = (self.given or spreads.Spread("std", np.ones(()), "std")).resolve(grid.size)
         if spread.form == "std":
             spread = replace(spread, values=on_grid(spread.values, grid, spread.name))
@@ -106,7 +107,7 @@ class Gaussian(GaussianPrior):
 
     def axis_roots(self, length: float | None = None) -> list[Root] | None:
         lines = separated(self.spread.values.reshape(self.grid.shape)) if self.is_diagonal else None
-        return None if lines is None else [Root.proper(line) for line in lines]
+        return None if self.grid.product is None or lines is None else [Root.proper(line) for line in lines]
 
     def fast_field(self, length: float | None = None) -> Field | None:
         return StoredField(self.root()) if self.is_diagonal else _fourier_field(self)
@@ -142,6 +143,7 @@ class Penalty(GaussianPrior):
     >>> prior = bi.priors.Penalty(np.diff(np.eye(50), 2, axis=0))
     """
 
+    description = "a Gaussian with the quadratic penalty of Tikhonov's method"
     operator: Operator
     given: spreads.Spread | None
 
@@ -157,7 +159,7 @@ class Penalty(GaussianPrior):
         self._start(mean, FrozenMap({"prior_std": scale}))
         self._set(operator=operator, given=given)
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         if self.operator.shape[1] != grid.size:
             raise InputError(
                 f"L has {self.operator.shape[1]} columns, but there are {grid.size} unknowns. "
@@ -165,7 +167,7 @@ class Penalty(GaussianPrior):
             )
         return super().bind(grid)
 
-    def default_grid(self) -> Grid | None:
+    def default_grid(self) -> Domain | None:
         return self.operator.grid
 
     @cached_property
@@ -220,6 +222,8 @@ def _stds(precisions: Array | None) -> Array | None:
 
 
 def _fourier_field(prior: GaussianPrior) -> Field | None:
+    if prior.grid.product is None:
+        return None
     for boundary in ("reflect", "periodic", "zero"):
         if (stds := prior.fourier_stds(fourier := FourierBasis(prior.grid.shape, boundary))) is not None:
             return FourierField(fourier, stds)

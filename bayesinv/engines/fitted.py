@@ -9,6 +9,7 @@ from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Array, rms
 from bayesinv._estimate import Estimate
 from bayesinv._summary import is_idata
+from bayesinv.engines.margins import with_margins
 from bayesinv.engines.result import predictions
 from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError
@@ -40,15 +41,22 @@ def some_draws(problem: Problem, idata: Any, count: int) -> tuple[Array, dict[st
     return x, {name: np.asarray(chosen[name]).reshape(1, -1) for name in names}
 
 
+@with_margins
 def fitted(problem: Problem, result: Any) -> Fitted:
     """From a result of `sample`, `posterior`, `map_estimate` or a regularizer."""
     count = int(np.clip(2**24 // max(len(problem.data), problem.grid.size), 16, 1000))
     if isinstance(result, Estimate):
         return _of_estimate(problem, result)
-    if not is_idata(result):  # a closed form has no draws of the scales, and they are cheap to make
-        result = sample(problem.replace(derived=None), count, chains=1, rng=0)
-    blocks = list(predictions(problem, *some_draws(problem, result, count)))
-    few = predictions(problem, *some_draws(problem, result, 32))  # a user's noise finds its error bars by simulation
+    if getattr(result, "path", None) == "variational":  # its scales are fixed, and its draws are expensive
+        x = result.draw(16, rng=0).reshape(1, 16, -1)
+        values = {name: np.full((1, 16), value) for name, value in result.scales.items()}
+    elif is_idata(result):
+        x, values = some_draws(problem, result, count)
+    else:  # a closed form has no draws of the scales, and they are cheap to make
+        x, values = some_draws(problem, sample(problem.replace(derived=None), count, chains=1, rng=0), count)
+    blocks = list(predictions(problem, x, values))
+    step = -(-x.shape[1] // 32)  # a user's noise finds its error bars by simulation, so few draws are asked
+    few = predictions(problem, x[:, ::step], {name: value[:, ::step] for name, value in values.items()})
     bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in few]
     expected = [predicted + problem.noise.offset(own) for _, own, predicted in blocks]
     return Fitted(np.concatenate(expected), np.median(np.concatenate(bars), axis=0))

@@ -1,7 +1,7 @@
 """The noise of several data sets, each with its own."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -88,8 +88,11 @@ class Blocks(Noise):
         parts, sizes = [], []
         for block in self.blocks:
             parts.append(block.noise.weighting(data[block.rows]))
-            known = block.noise.scales[block.noise.levels[0]] if block.noise.levels else 1.0
-            sizes.append(known if isinstance(known, float) else 0.03 * rms(parts[-1].apply(data[block.rows])) or 1.0)
+            scales, size = block.noise.scales, 0.03 * rms(parts[-1].apply(data[block.rows])) or 1.0
+            is_known = all(
+                isinstance(scales[name], float) for name in (*block.noise.levels, *block.noise.whitener_scales)
+            )
+            sizes.append(cast(float, scales.get("noise_std", 1.0)) if is_known else size)
         return Blockwise(parts, sizes)
 
     def data_sets(self, size: int) -> tuple[Block, ...]:

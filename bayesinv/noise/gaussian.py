@@ -44,6 +44,13 @@ class Gaussian(Noise):
         scale, spread = spreads.read("noise", std, precision, cov, profile)
         self._set(hyperparameters=FrozenMap({"noise_std": scale}), spread=spread)
 
+    @classmethod
+    def whitened_by(cls, whitener: Whitener) -> "Gaussian":
+        """Bound noise whose covariance, at unit `noise_std`, is that of `whitener`."""
+        noise = object.__new__(cls)
+        noise._set(hyperparameters=FrozenMap({"noise_std": 1.0}), spread=None, whitener=whitener)
+        return noise
+
     def bind(self, readings: Readings, data: Array) -> Self:
         spread = self.spread
         if spread is None:
@@ -106,6 +113,15 @@ def aligned_std(spread: spreads.Spread, readings: Readings) -> Array:
         values = np.ones(readings.outputs)
         values[readings.rows] = spread.values.reshape(-1)[readings.rows]
     return readings.align(replace(spread, values=values).resolve(0).values, spread.name)
+
+
+def independent_bars(spread: spreads.Spread | None, readings: Readings) -> Array:
+    """One error bar for each reading, for a noise model that takes no matrix."""
+    if spread is None:
+        return np.ones(readings.size)
+    if readings.outputs > 1 and (spread.is_matrix(readings.outputs) or spread.is_matrix(readings.size)):
+        raise InputError(f"{spread.name} is a matrix, and only Gaussian noise takes one. Give one value a reading.")
+    return aligned_std(spread, readings)
 
 
 def widths(values: Values, bars: Array) -> Any:

@@ -11,8 +11,7 @@ from bayesinv._core.readings import Readings
 from bayesinv._core.scales import LOG_2PI, Hyperprior, Values, weak
 from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
-from bayesinv.noise.gaussian import widths
-from bayesinv.noise.student import independent_bars
+from bayesinv.noise.gaussian import independent_bars, widths
 from bayesinv.noise.whitener import Diagonal, Whitener
 
 
@@ -32,6 +31,7 @@ class LogNormal(Noise):
     >>> problem = bi.Problem(np.eye(3), [1.0, 20.0, 0.5], noise=noise, prior=bi.priors.LogNormal())
     """
 
+    is_relative = True
     spread: spreads.Spread | None
     bars: Array
 

@@ -10,9 +10,8 @@ from bayesinv._core.arrays import Array
 from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.readings import Readings
 from bayesinv._core.scales import Hyperprior, Values, as_scale, describe, weak
-from bayesinv.errors import InputError
 from bayesinv.noise.base import Noise
-from bayesinv.noise.gaussian import aligned_std, widths
+from bayesinv.noise.gaussian import independent_bars, widths
 from bayesinv.noise.whitener import Diagonal, Whitener
 
 
@@ -75,12 +74,3 @@ class StudentT(Noise):
     def __repr__(self) -> str:
         width = spreads.summary(self.scales["noise_std"], self.spread)
         return f"noise.StudentT(nu={describe(self.scales['noise_nu'])}, {width})"
-
-
-def independent_bars(spread: spreads.Spread | None, readings: Readings) -> Array:
-    """One error bar for each reading, for a noise model that cannot be correlated."""
-    if spread is None:
-        return np.ones(readings.size)
-    if readings.outputs > 1 and (spread.is_matrix(readings.outputs) or spread.is_matrix(readings.size)):
-        raise InputError(f"{spread.name} is a matrix, and only Gaussian noise can be correlated. Give one a reading.")
-    return aligned_std(spread, readings)

@@ -38,6 +38,11 @@ class Whitener(Operator):
         """The root of the mean variance: `level · W` is the `W` of Tikhonov's convention."""
         return float(np.sqrt(self.variances.mean()))
 
+    @property
+    def nbytes(self) -> int:
+        """About the memory that it holds."""
+        return 8 * self.shape[1]
+
     @cached_property
     def uniform(self) -> float | None:
         """The number `c` if `W = c I`, and else None."""
@@ -90,6 +95,11 @@ class Factored(Whitener):
     def from_white(self, white: Array) -> Array:
         return self.factor.solve(white, transpose=True) if self.is_precision else self.factor.times(white)
 
+    @property
+    def nbytes(self) -> int:
+        """That of a dense factor."""
+        return 8 * self.shape[0] ** 2
+
 
 class Blockwise(Whitener):
     """Independent data sets end to end, each with its whitener and its scale."""
@@ -116,6 +126,14 @@ class Blockwise(Whitener):
 
     def from_white(self, white: Array) -> Array:
         return self._each("from_white", white) * self.std
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.asarray(np.concatenate([part.variances for part in self.parts]) * self.std**2)
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.std.nbytes + sum(part.nbytes for part in self.parts)
 
 
 class Deflated(Whitener):
@@ -152,6 +170,10 @@ class Deflated(Whitener):
     @property
     def level(self) -> float:
         return self.inner.level
+
+    @property
+    def nbytes(self) -> int:
+        return self.inner.nbytes + 8 * self.shape[1] * (self.shape[1] - self.shape[0])
 
     def coefficients(self, residual: Array, noise: Array | float = 0.0) -> Array:
         """The `a` that best fits the residual. With `noise` drawn as `σ z`, a draw from its conditional instead."""

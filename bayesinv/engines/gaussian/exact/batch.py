@@ -17,6 +17,7 @@ from bayesinv.domains.grid import Grid
 from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.gaussian.exact.stacked import Shared, Stack
 from bayesinv.engines.gaussian.factor.choose import is_affordable
+from bayesinv.engines.margins import refuse_margins
 from bayesinv.errors import InputError, TooLargeError, collect_warnings, warn
 from bayesinv.problem import Problem, as_problem
 
@@ -37,7 +38,8 @@ def batch(problem: Problem, data: Any, *, executor: Executor = None, progress: b
             "batch needs a closed form: a linear operator, Gaussian noise and a Gaussian prior. "
             "Use sample(problem.replace(data=y)) for each data set."
         )
-    readings = _read(problem, data)
+    refuse_margins(problem, "batch")
+    readings = _read(problem, problem.conform(data))
     if not is_affordable(problem.operator(), problem.weighting(), prior):
         raise TooLargeError(
             "batch shares one factorization, and this problem is too large for a dense one and has no fast one. "

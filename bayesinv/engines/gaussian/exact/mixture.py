@@ -110,9 +110,9 @@ class Mixture:
         assert prior is not None
         self.problem, self.prior = problem, prior
         unknowns = problem.unknowns
-        levels = [name for name in problem.noise.scales if name in unknowns]
+        levels = [name for name in problem.noise.levels if name in unknowns]
         # If all noise levels are unknown, the first is σ and the others are ratios to it. If not, σ is fixed.
-        self.levels = levels if len(levels) == len(problem.noise.scales) else []
+        self.levels = levels if len(levels) == len(problem.noise.levels) else []
         self.coordinates = [Coordinate(k, p) for k, p in unknowns.items() if k != "prior_std" and k not in self.levels]
         self.coordinates += [
             Coordinate(name, weak(unknowns[name].median / unknowns[levels[0]].median, 2.0), is_ratio=True)
@@ -209,7 +209,7 @@ class Mixture:
 
     def _factorizer(self, values: dict[str, float]) -> tuple[Operator, Whitener, Factorizer]:
         if self._shared is None or self._shared[0] != values:
-            everything = self.problem.known | values
+            everything = self.problem.known | dict.fromkeys(self.levels[:1], 1.0) | values
             operator, whitener = self.problem.operator(everything), self.problem.weighting(everything)
             self._shared = values, operator, whitener, factorizer(operator, whitener, self.prior)
         return self._shared[1:]

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import bayesinv as bi
-from bayesinv._core.linalg.lattice import by_importance, on_lattice
+from bayesinv._core.linalg.importance import by_importance
+from bayesinv._core.linalg.lattice import on_lattice
 from bayesinv.engines.gaussian.exact.evidence import condense
 from tests.cases import matern52
 from tests.checks import assert_agrees, assert_close, draws_of

@@ -1,6 +1,6 @@
 """A linear-Gaussian posterior as a mixture over the unknowns that change the factorization.
 
-Those are the correlation length, the operator's parameters, and the ratios of the noise levels of joined data sets.
+Those are the correlation lengths of prior and noise, the operator's parameters, and the ratios of the noise levels.
 At each value of them a `Conditional` holds the standard form and the posterior of the two remaining scales.
 """
 
@@ -15,13 +15,16 @@ import numpy as np
 from bayesinv._core import memory
 from bayesinv._core import progress as bars
 from bayesinv._core.arrays import EPS, Array
-from bayesinv._core.linalg.lattice import Cubature, Point, by_importance, on_lattice
+from bayesinv._core.linalg.importance import by_importance
+from bayesinv._core.linalg.lattice import Cubature, Point, on_lattice
 from bayesinv._core.scales import Hyperprior, weak
 from bayesinv._defaults import is_vast
+from bayesinv.engines import limits
+from bayesinv.engines.gaussian.exact.compressed import Range
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.ranks import Ranks
 from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
-from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, factorizer
+from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, factorizer, reduced_factorizer
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import InputError, warn
 from bayesinv.noise.whitener import Whitener
@@ -29,6 +32,7 @@ from bayesinv.operators.base import Operator
 from bayesinv.problem import Problem
 
 CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
+_FARTHEST = 50  # a search may step to a ratio of noise levels whose square would overflow
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class Coordinate:
 
     def log_density(self, place: float) -> float:
         middle, unit = self._frame
+        if self.is_ratio and abs(place) > _FARTHEST:
+            return -math.inf
         return math.log(unit) + (0.0 if self.is_ratio else float(self.hyperprior.free_logpdf(middle + unit * place)))
 
     def log_height(self, place: float) -> float:
@@ -78,11 +84,17 @@ class Conditional:
     beta: Array
     rest: float
     scales: ScalePosterior
+    own_bytes: int = 0
+    """The memory of a whitener that no other component shares."""
 
     @property
     def lam(self) -> float:
         """The geometric posterior mean of `σ/τ`."""
         return float(np.exp(-self.scales.nodes.weights @ self.scales.nodes.v))
+
+    @property
+    def nbytes(self) -> int:
+        return self.spectrum.nbytes + self.beta.nbytes + self.own_bytes
 
     @property
     def prior_std(self) -> float:
@@ -102,6 +114,25 @@ class Conditional:
         return float(EPS * s.max() / np.hypot(s.min(), self.lam)) if s.any() else 0.0
 
 
+def has_unknown_correlation(problem: Problem) -> bool:
+    """Whether an unknown changes the noise within a data set by more than a common factor."""
+    blocks = problem.noise.data_sets(len(problem.data))
+    return any(block.key(name) in problem.unknowns for block in blocks for name in block.noise.whitener_scales)
+
+
+def effective_points(problem: Problem, dimension: int) -> int:
+    """The effective size of the importance sample over the coordinates; or zero, where a lattice is affordable.
+
+    The data often bound a part of the noise from one side only, and a lattice would need thousands of nodes for that.
+    """
+    is_correlated = has_unknown_correlation(problem)
+    if dimension <= (1 if is_correlated else 2):
+        return 0
+    rows, cells = len(problem.data), problem.grid.size
+    work = min(rows, cells) ** 2 * cells
+    return 64 if work > 600**3 else 128 if work > 200**3 else 256 if is_correlated else 640
+
+
 class Mixture:
     """The whole posterior of a linear-Gaussian problem."""
 
@@ -118,6 +149,7 @@ class Mixture:
             Coordinate(name, weak(unknowns[name].median / unknowns[levels[0]].median, 2.0), is_ratio=True)
             for name in self.levels[1:]
         ]
+        self._is_correlated = has_unknown_correlation(problem)
         self._conditionals: dict[Point, Conditional] = {}
         self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
@@ -137,14 +169,14 @@ class Mixture:
                 return prior + self.scales(point).log_evidence if prior > -np.inf else prior
 
             log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
-            if len(self.coordinates) > 2:
-                cubature = by_importance(log_density, len(self.coordinates))
+            if effective := effective_points(self.problem, len(self.coordinates)):
+                cubature = by_importance(log_density, len(self.coordinates), effective)
             elif self._is_expensive and (sparing := on_line(lambda place: log_density((place,)))):
                 cubature = sparing
             else:  # the evidence of an operator's parameter often has several peaks, so it is scanned more finely
                 fine = 0.125 * len(self.coordinates)
                 cubature = on_lattice(log_density, [1.0 if c.hyperprior.positive else fine for c in self.coordinates])
-        if cubature.tolerance > (0.07 if cubature.steps is None else 1e-3):
+        if cubature.tolerance > (1.8 * effective**-0.5 if effective else 1e-3):
             warn(
                 f"The integral over {', '.join(c.name for c in self.coordinates)} did not settle: its relative error "
                 f"is about {cubature.tolerance:.1g}. The posterior is rough, or far from normal, in them. "
@@ -173,7 +205,9 @@ class Mixture:
         def component(spectrum: Spectrum) -> Conditional:
             beta, rest = spectrum.project(data)
             scales = self.scale_posterior(Evidence(spectrum, beta, float(rest)), values)
-            return Conditional(values, operator, whitener, spectrum, beta, float(rest), scales)
+            return Conditional(
+                values, operator, whitener, spectrum, beta, float(rest), scales, self._is_correlated * whitener.nbytes
+            )
 
         if self.coordinates and isinstance(factorize, MatrixFactorizer) and factorize.most:
             found = self._ranks.fit(point, self._log_prior(point), factorize, length, data, component)
@@ -189,10 +223,10 @@ class Mixture:
         kept, room = self._conditionals, CACHE_BYTES
         if self._is_expensive:  # all the nodes of its rule
             room = max(room, min(10 * found.spectrum.nbytes, (self._bytes + memory.available()) // 3))
-        self._bytes += found.spectrum.nbytes + found.beta.nbytes
+        self._bytes += found.nbytes
         while kept and self._bytes > room:
             dropped = kept.pop(min(kept, key=lambda p: kept[p].scales.log_evidence))
-            self._bytes -= dropped.spectrum.nbytes + dropped.beta.nbytes
+            self._bytes -= dropped.nbytes
         kept[point], self._scales[point] = found, found.scales
         return found
 
@@ -211,8 +245,24 @@ class Mixture:
         if self._shared is None or self._shared[0] != values:
             everything = self.problem.known | dict.fromkeys(self.levels[:1], 1.0) | values
             operator, whitener = self.problem.operator(everything), self.problem.weighting(everything)
-            self._shared = values, operator, whitener, factorizer(operator, whitener, self.prior)
+            if self._range is None:
+                self._shared = values, operator, whitener, factorizer(operator, whitener, self.prior)
+            else:
+                self._shared = (
+                    values,
+                    operator,
+                    whitener,
+                    reduced_factorizer(self._range.whitened(whitener), self.prior),
+                )
         return self._shared[1:]
+
+    @cached_property
+    def _range(self) -> Range | None:
+        """That of the operator, where it is the same at every point and the noise's correlation is not."""
+        forward = self.problem.forward
+        if self._is_correlated and isinstance(forward, Operator) and forward.shape[1] <= limits.DENSE_FACTOR:
+            return Range(forward, self.problem.weighting())
+        return None
 
     def __iter__(self) -> Iterator[tuple[float, Conditional]]:
         """Each component with its weight."""

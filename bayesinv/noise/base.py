@@ -3,7 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import cached_property, wraps
+from inspect import unwrap
+from types import MethodType
 from typing import Any, Self
 
 import numpy as np
@@ -113,7 +115,9 @@ class Noise(Part):
 
     def information(self, predicted: Array, values: Values) -> Whitener:
         """For one prediction, the `W` whose `WᵀW` is the Fisher information about it: Gauss-Newton's curvature."""
-        scores = self.score(self._replicas(predicted, values), predicted, values)
+        scores = (self._vectorized(predicted, values) or self).score(
+            self._replicas(predicted, values), predicted, values
+        )
         precisions = (scores**2).mean(axis=0)
         if (precisions > 0).all():
             return Diagonal(precisions**-0.5)
@@ -142,7 +146,29 @@ class Noise(Part):
         column = (*predicted.shape[:-1], 1)
         own = {name: np.broadcast_to(value, column)[row].item() for name, value in values.items()}
         rng = np.random.default_rng(0) if rng is None else rng
-        return np.array([self.simulate(predicted[row], own, rng) for _ in range(_SIMULATIONS)])
+        many = np.tile(predicted[row], (_SIMULATIONS, 1))
+        return (self._vectorized(predicted[row], own) or self).simulate(many, own, rng)
+
+    def _vectorized(self, predicted: Array, values: Values) -> Self | None:
+        """A copy that gives a user's methods all the replicas of a prediction at once, if they were seen to cope."""
+        copy = self._with()
+        copy._set(**{name: MethodType(unwrap(getattr(type(self), name)), copy) for name in self._rowwise})
+
+        def trial(noise: Noise) -> Array:
+            data = noise.simulate(np.tile(predicted, (3, 1)), values, np.random.default_rng(0))
+            return np.array([data, noise.score(data, predicted, values)])
+
+        if "broadcasts" not in self._seen:
+            expected = trial(self)
+            try:
+                self._seen["broadcasts"] = np.allclose(trial(copy), expected, rtol=1e-6, atol=0)
+            except Exception:  # they were written for one vector
+                self._seen["broadcasts"] = False
+        return copy if self._seen["broadcasts"] else None
+
+    @cached_property
+    def _seen(self) -> dict[str, bool]:
+        return {}
 
     def log_density(self, data: Array, predicted: Array, values: Values) -> Array:
         """The log density of all the readings together."""

@@ -158,11 +158,13 @@ class Correlated(Noise):
         return np.asarray(np.hypot(values[_WHITE], values[_CORRELATED] / self._typical_bar) * self.bars)
 
     def default_hyperprior(self, name: str, data: Array, residual: Array) -> Hyperprior:
-        if name == _LENGTH:  # two standard deviations reach from neighbouring readings to the whole record
-            ratio = self.places.extent / self.places.spacing
-            return weak(self.places.extent / math.sqrt(ratio), max(math.log(ratio) / 4, 1.0))
+        # Both lean toward a large, slow part. The data easily rule out a fast one; a slow one can pass for signal, and
+        # then only its hyperprior keeps it in the error bars.
+        if name == _LENGTH:
+            steps = self.places.extent / self.places.spacing
+            return weak(self.places.extent / steps ** (1 / 3), max(math.log(steps) / 4, 1.0))
         size = super().default_hyperprior(name, data, residual).median
-        return weak(size * (self._typical_bar if name == _CORRELATED else 1.0), 3.0)
+        return weak(size * (10 * self._typical_bar if name == _CORRELATED else 1.0), 3.0)
 
     def __repr__(self) -> str:
         white, correlated, length = (self.scales[name] for name in _NAMES)
@@ -178,7 +180,10 @@ def _read_places(at: Any, length: Any) -> tuple[Array | None, Any]:
         import pandas
 
         dates = pandas.Index(np.ravel(numbers))
-        numbers, unit = np.reshape(pandas.to_timedelta(dates - dates[0]).total_seconds().to_numpy(), np.shape(numbers)), "s"
+        numbers, unit = (
+            np.reshape(pandas.to_timedelta(dates - dates[0]).total_seconds().to_numpy(), np.shape(numbers)),
+            "s",
+        )
     if isinstance(length, timedelta | np.timedelta64):
         if unit != "s":
             raise InputError("The noise's length is a time span, which needs dates, as in Correlated(at=dates).")

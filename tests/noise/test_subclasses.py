@@ -106,3 +106,20 @@ def test_joined_data_answer_for_each_of_their_parts():
     assert problem.noise.bounded_readings(problem.data).tolist() == [5, 7]
     assert dict(problem.noise.fixed({"noise_std_a": 3}).scales) == {"noise_std_a": 3.0}
     assert problem.noise.subset(np.arange(8) != 1, problem.data).data_sets(7)[1].rows == slice(3, 7)
+
+
+def test_methods_get_all_the_replicas_at_once_only_if_that_changes_nothing():
+    calls = []
+
+    class Counted(Logistic):
+        def simulate(self, predicted, values, rng):
+            calls.append(predicted.shape)
+            return rng.logistic(predicted, values["width"])
+
+    class Coupled(Logistic):
+        def simulate(self, predicted, values, rng):
+            return predicted + values["width"] * rng.logistic(size=predicted.shape[-1])  # the same in every row
+
+    found = [noise.information(PREDICTED, {"width": 0.5}).diagonal for noise in (Counted(), Coupled())]
+    assert len(calls) < 10
+    assert_allclose(*found, rtol=1e-6)

@@ -7,7 +7,7 @@ At each value of them a `Conditional` holds the standard form and the posterior 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from bayesinv.engines.gaussian.exact.compressed import Range
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.ranks import Ranks
 from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
-from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, factorizer, reduced_factorizer
+from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, _Dense, factorizer
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import InputError, warn
 from bayesinv.noise.whitener import Whitener
@@ -252,7 +252,7 @@ class Mixture:
                     values,
                     operator,
                     whitener,
-                    reduced_factorizer(self._range.whitened(whitener), self.prior),
+                    _Dense(partial(self._range.whitened, whitener), self.prior),
                 )
         return self._shared[1:]
 

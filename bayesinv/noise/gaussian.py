@@ -36,6 +36,7 @@ class Gaussian(Noise):
     >>> problem = bi.Problem(np.eye(3), [1.0, -2.0, 0.5], noise=noise)
     """
 
+    description = "Gaussian"
     is_gaussian = True
     spread: spreads.Spread | None
     whitener: Whitener

@@ -31,6 +31,7 @@ class LogNormal(Noise):
     >>> problem = bi.Problem(np.eye(3), [1.0, 20.0, 0.5], noise=noise, prior=bi.priors.LogNormal())
     """
 
+    description = "lognormal, with errors in proportion to the signal"
     is_relative = True
     spread: spreads.Spread | None
     bars: Array

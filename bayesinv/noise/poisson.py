@@ -31,6 +31,7 @@ class Poisson(Noise):
     >>> problem = bi.Problem(np.eye(3), [4, 0, 17], noise=noise, prior=bi.priors.Positive())
     """
 
+    description = "Poisson counts"
     background: Array
 
     def __init__(self, *, background: Any = None) -> None:

@@ -107,7 +107,7 @@ class Sequential(Whitener):
     def _run(self, loop: str, vectors: Array, *options: bool) -> Array:
         from bayesinv.noise import _filter
 
-        columns = np.require(vectors.reshape(-1, self.shape[0]).T, float, "CW")
+        columns = np.require(vectors.reshape(-1, self.shape[0]).T, float, ["C", "W"])
         return np.asarray(getattr(_filter, loop)(columns, *self._model, *options)).T.reshape(vectors.shape)
 
     def apply(self, x: Array) -> Array:

@@ -23,6 +23,7 @@ class StudentT(Noise):
     inferred as `noise_nu` if it is a distribution or None.
     """
 
+    description = "following Student's t distribution, which allows for outliers"
     spread: spreads.Spread | None
     bars: Array
 

@@ -63,7 +63,7 @@ class Estimate:
         return band(self, **options)
 
     def __repr__(self) -> str:
-        labels = self.problem.grid.axes[0].labels
+        labels = self.problem.grid.labels
         numbers = dict(zip(labels, self.x, strict=True)) if labels and self.x.ndim == 1 else {}
         numbers |= {"parameter": self.parameter, "residual_norm": self.residual_norm, **self.scales}
         parts = [self.method + (f" by {self.rule}" if self.rule else "")]

@@ -1,19 +1,22 @@
-"""Any problem's posterior as one density: of the chart's `z`, and of the free coordinates `t` of the unknown scales."""
+"""Any problem's posterior as one density, with its gradient and its Gauss-Newton product.
+
+Its arguments are the `z` of the prior's reparameterization, and the free coordinates `t` of the unknown scales. Only
+`unit_basis` and `jacobian` form matrices.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.scales import LOG_2PI, Values
-from bayesinv.noise.blocks import Blocks
-from bayesinv.noise.poisson import Poisson
-from bayesinv.noise.whitener import Whitener
+from bayesinv.noise.base import Noise
+from bayesinv.noise.whitener import Diagonal, Whitener
 from bayesinv.operators.base import Operator, attempt
 from bayesinv.operators.parametric import Parametric
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.priors.reparameterization import Quadratic
 from bayesinv.problem import Problem
 
@@ -30,31 +33,41 @@ class Point(NamedTuple):
 
 
 class Target:
-    """Gaussian noise integrates the extra terms out. Under other noise they are flat coordinates at the end of `z`."""
+    """Gaussian noise integrates the extra terms out. Under other noise they are flat coordinates at the end of `z`.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.chart, self.hyperpriors = problem, problem.prior.reparameterization(), dict(problem.unknowns)
-        self.known, self.cells = problem.known, problem.grid.size
+    With `matrix_free`, a Gaussian prior is used through the products of its field.
+    """
+
+    def __init__(self, problem: Problem, *, matrix_free: bool = False) -> None:
+        self.problem = problem
+        self.coordinates = problem.prior.reparameterization()
+        if matrix_free:
+            self.coordinates = self.coordinates.matrix_free()
+        self.is_dense = self.coordinates.has_quadratic and not self.coordinates.is_matrix_free
+        self.hyperpriors = dict(problem.unknowns)
+        self.known = problem.known
+        self.cells = problem.grid.size
         self.extras = [] if problem.noise.is_gaussian else list(problem.extras)
         self.patterns = np.array([problem.extras[name] for name in self.extras]).reshape(-1, len(problem.data))
-        self.flat = np.r_[self.chart.flat, np.ones(len(self.extras), dtype=bool)]
-        self.offset = np.r_[self.chart.offset, np.zeros(len(self.extras))]
-        self.size, self.own = len(self.flat), len(self.chart.flat)
+        self.flat = np.r_[self.coordinates.flat, np.ones(len(self.extras), dtype=bool)]
+        self.offset = np.r_[self.coordinates.offset, np.zeros(len(self.extras))]
+        self.size = len(self.flat)
+        self.own = len(self.coordinates.flat)
         parameters = problem.forward.scales if isinstance(problem.forward, Parametric) else {}
         self.parameters = [name for name in parameters if name in self.hyperpriors]
-        # Only joined data sets have a whitener that changes with the scales.
-        joined = isinstance(problem.noise, Blocks) and problem.noise.is_gaussian
-        self.levels = [name for name in self.hyperpriors if joined and name in problem.noise.scales]
-
-    @cached_property
-    def empty(self) -> Array:
-        """The readings of no counts, whose rate a Gaussian prior lets fall to zero. That bounds the posterior too."""
-        counts = isinstance(self.problem.noise, Poisson) and isinstance(self.problem.prior, GaussianPrior)
-        return np.flatnonzero(counts & (self.problem.data == 0))
+        self.levels = [name for name in self.hyperpriors if name in problem.noise.whitener_scales]
+        self.lengths = [name for name in problem.prior.scales if name in self.hyperpriors and name != "prior_std"]
+        if not self.coordinates.has_quadratic:
+            self.lengths = []
+        # Such noise may have kinks, and its information costs hundreds of simulations.
+        sets = problem.noise.data_sets(len(problem.data))
+        self.simulates = any(type(own.noise).information is Noise.information for own in sets)
+        # A Gaussian prior lets the rate behind a count of zero fall to zero, which then bounds the posterior too.
+        self.empty = problem.noise.bounded_readings(problem.data)[: None if problem.prior.gaussian else 0]
 
     @property
-    def has_walls(self) -> bool:
-        return self.chart.walls is not None or bool(self.empty.size)
+    def is_constrained(self) -> bool:
+        return self.coordinates.constraints is not None or bool(self.empty.size)
 
     @property
     def start(self) -> Array:
@@ -71,35 +84,51 @@ class Target:
         return self.known | {name: value[:, None] if value.ndim else float(value) for name, value in found.items()}
 
     def x(self, v: Array) -> Array:
-        return self.chart.x(v[..., : self.cells])
+        return self.coordinates.x(v[..., : self.cells])
 
-    def given(self, t: Array, like: "Given | None" = None) -> "Given":
+    def slope(self, v: Array) -> Array:
+        """`dx/dv`, cell by cell."""
+        return np.exp(self.coordinates.log_slope(v[: self.cells]))
+
+    def report(self, v: Array, values: Values) -> dict[str, float]:
+        """The unknown scales and the extra terms, by name."""
+        scales = {name: values[name] for name in self.hyperpriors}
+        return scales | dict(zip(self.extras, v[self.cells :].tolist(), strict=True))
+
+    def conditional(self, t: Array, like: "ConditionalDensity | None" = None) -> "ConditionalDensity":
         """The posterior at fixed scales. What `like` has computed is reused where its scales allow."""
-        return Given(self, t, like)
+        return ConditionalDensity(self, t, like)
 
 
-class Given:
+class ConditionalDensity:
     """The posterior of `z` at one `t`. For rows of `t` that differ in no matrix, `latent`, `predict`, `log_prior` and
     `log_likelihood` take a row of `z` for each.
     """
 
-    def __init__(self, target: Target, t: Array, like: "Given | None") -> None:
-        self.target, self.t, self.values = target, t, target.values(t)
+    def __init__(self, target: Target, t: Array, like: "ConditionalDensity | None") -> None:
+        self.target, self.t = target, t
+        self.values = target.values(t)
         self._terms: list[Any] = [
             like._terms[i] if like is not None and t.ndim == 1 and t[i] == like.t[i] else p.free_logpdf(t[..., i])
             for i, p in enumerate(target.hyperpriors.values())
         ]
         self.log_hyperprior = sum(self._terms)
-        stretch = target.chart.stretch(self.values)
+        stretch = target.coordinates.stretch(self.values)
         self.stretch = np.concatenate([stretch, np.ones((*stretch.shape[:-1], len(target.extras)))], axis=-1)
-        shared = {"unit_basis": ["prior_length"], "whitener": target.levels}
+        shared = {"unit_basis" if target.is_dense else "basis": target.lengths, "whitener": target.levels}
         for part, names in (shared | ({"operator": target.parameters} if target.problem.is_linear else {})).items():
-            if like is not None and all(self.values.get(name) == like.values.get(name) for name in names):
+            if like is not None and all(self.values[name] == like.values[name] for name in names):
                 vars(self)[part] = getattr(like, part)
 
     @cached_property
+    def basis(self) -> Operator:
+        """From the prior's own coordinates to the cells, at unit `prior_std`."""
+        return self.target.coordinates.operator(self.values.get("prior_length"))
+
+    @cached_property
     def unit_basis(self) -> Array:
-        basis = self.target.chart.basis(self.values.get("prior_length"))
+        """The same as a matrix, with the extra terms."""
+        basis = self.basis.to_dense()
         return np.asarray(block_diag(basis, np.eye(len(self.target.extras)))) if self.target.extras else basis
 
     @cached_property
@@ -110,16 +139,37 @@ class Given:
     def whitener(self) -> Whitener:
         return self.target.problem.weighting(self.values if self.target.problem.noise.is_gaussian else None)
 
+    def expand(self, z: Array) -> Array:
+        """The change in `v` from a change in `z`."""
+        z, own = z * self.stretch, self.target.own
+        if self.target.is_dense:
+            return np.asarray(z @ self.unit_basis.T)
+        return np.concatenate([self.basis.apply(z[..., :own]), z[..., own:]], axis=-1)
+
+    def contract(self, gradient: Array) -> Array:
+        """The adjoint of `expand`: a gradient in `z` from one in `v`."""
+        if self.target.is_dense:
+            return np.asarray(gradient @ self.unit_basis * self.stretch)
+        cells = self.target.cells
+        parts = [self.basis.adjoint(gradient[..., :cells]), gradient[..., cells:]]
+        return np.asarray(np.concatenate(parts, axis=-1) * self.stretch)
+
     def latent(self, z: Array) -> Array:
-        return np.asarray(self.target.offset + (z * self.stretch) @ self.unit_basis.T)
+        return np.asarray(self.target.offset + self.expand(z))
 
     def locate(self, v: Array) -> Array:
-        """The `z` whose latent vector is nearest to `v`."""
+        """The `z` whose latent vector is nearest to `v`. Without a matrix, the finest detail may be left out."""
+        target = self.target
+        if not target.coordinates.has_quadratic:
+            return np.asarray(v - target.offset)
+        if target.coordinates.is_matrix_free:
+            basis = LinearOperator((len(v), target.size), self.expand, self.contract, dtype=float)
+            return np.asarray(lsmr(basis, v - target.offset, atol=1e-4, btol=1e-4, maxiter=200)[0])
         norms = np.linalg.norm(self.unit_basis, axis=1)
         rows = np.where(norms, norms, 1.0)  # the cells may have different units
         columns = np.linalg.norm(self.unit_basis / rows[:, None], axis=0)
         scaled = self.unit_basis / rows[:, None] / columns
-        found = np.linalg.lstsq(scaled, ((v - self.target.offset) / rows).T, rcond=1e-10)[0].T
+        found = np.linalg.lstsq(scaled, ((v - target.offset) / rows).T, rcond=1e-10)[0].T
         return np.asarray(found / columns / self.stretch)
 
     def forward(self, x: Array) -> Array:
@@ -135,7 +185,8 @@ class Given:
     def log_prior(self, z: Array, v: Array) -> Any:
         """Of `z` and `t` together."""
         target = self.target
-        return target.chart.log_prior(z[..., : target.own], v[..., : target.cells], self.values) + self.log_hyperprior
+        log_prior = target.coordinates.log_prior(z[..., : target.own], v[..., : target.cells], self.values)
+        return log_prior + self.log_hyperprior
 
     def log_likelihood(self, predicted: Array) -> Any:
         problem = self.target.problem
@@ -166,47 +217,126 @@ class Given:
             return Point(z, v, None, -np.inf, -np.inf, bool(np.isnan(predicted).any()))
         return Point(z, v, predicted, log_likelihood, log_likelihood + float(log_prior))
 
-    def jacobian(self, v: Array) -> Array:
-        """The derivative of the readings in `v`."""
+    def tangent(self, v: Array) -> "Tangent":
+        """The derivative of the readings in `v`, by its products."""
         target = self.target
         operator = self.operator if target.problem.is_linear else target.problem.operator(x=target.x(v))
-        return np.hstack([operator.to_dense() * np.exp(target.chart.log_slope(v[: target.cells])), target.patterns.T])
+        return Tangent(operator, target.slope(v), target.patterns)
+
+    def jacobian(self, v: Array) -> Array:
+        """The same as a matrix."""
+        return self.tangent(v).to_dense()
+
+    def score(self, predicted: Array) -> Array:
+        """The derivative of the log likelihood in the prediction."""
+        noise, data = self.target.problem.noise, self.target.problem.data
+        if not noise.is_gaussian:
+            return noise.score(data, predicted, self.values)
+        precision = self.values.get("noise_std", 1.0) ** -2
+        return np.asarray(precision * self.whitener.adjoint(self.whitener.apply(data - predicted)))
+
+    def partials(self, point: Point) -> tuple[Array, Array]:
+        """The partial derivatives of the log density in `z` and in `v`, from one adjoint product."""
+        target = self.target
+        assert point.predicted is not None
+        in_z, in_v = np.zeros(target.size), self.tangent(point.v).adjoint(self.score(point.predicted))
+        prior = target.coordinates.gradient(point.z[: target.own], point.v[: target.cells], self.values)
+        in_z[: target.own] += prior[0]
+        in_v[: target.cells] += prior[1]
+        return in_z, in_v
+
+    def gradient(self, point: Point) -> Array:
+        """Of the log density in `z`."""
+        in_z, in_v = self.partials(point)
+        return in_z + self.contract(in_v)
+
+    def gauss_newton(self, point: Point, tangent: Operator) -> LinearOperator:
+        """The Gauss-Newton approximation to minus the Hessian in `z`, for a `tangent` at the point."""
+        assert point.predicted is not None
+        information, level = self.information(point.predicted)
+        prior = self.quadratic(point, 1.0)[1].root ** 2
+
+        def product(step: Array) -> Array:
+            change = information.apply(tangent.apply(self.expand(step))) / level**2
+            return np.asarray(self.contract(tangent.adjoint(information.adjoint(change))) + prior * step)
+
+        return LinearOperator((len(prior), len(prior)), product, dtype=float)
 
     def gaps(self, point: Point, jacobian: Array | None = None) -> tuple[Array, Array]:
-        """The signed distance to each wall; and, given the readings' `jacobian`, its derivative in `v`."""
-        target, noise = self.target, self.target.problem.noise
-        if target.empty.size and isinstance(noise, Poisson) and point.predicted is not None:
-            slopes = np.zeros(0) if jacobian is None else jacobian[target.empty]
-            return noise.rate(point.predicted, self.values)[target.empty], slopes
-        gaps = point.v[: target.cells] - np.array(target.chart.walls or [[np.inf]])
-        cells = np.nonzero(np.isfinite(gaps))[1]
-        return gaps[np.isfinite(gaps)], np.zeros(0) if jacobian is None else 1.0 * (
-            cells[:, None] == np.arange(len(point.v))
-        )
-
-    def guide(self, point: Point, pressure: float) -> tuple[float, Quadratic]:
-        """The chart's smooth log prior, with the extra terms flat."""
+        """The signed distance to each constraint; and, given the readings' `jacobian`, its derivative in `v`."""
         target = self.target
-        value, shape = target.chart.guide(point.z[: target.own], point.v[: target.cells], pressure)
-        return value, Quadratic(*(np.pad(part, (0, len(target.extras))) for part in shape))
+        if target.empty.size and point.predicted is not None:
+            slopes = np.zeros(0) if jacobian is None else jacobian[target.empty]
+            return (point.predicted + target.problem.noise.offset(self.values))[target.empty], slopes
+        if target.coordinates.constraints is None:
+            return np.zeros(0), np.zeros((0, len(point.v)))
+        matrix, floors = target.coordinates.constraints.inequalities
+        slopes = np.zeros(0) if jacobian is None else np.pad(matrix.toarray(), [(0, 0), (0, len(target.extras))])
+        return matrix @ point.v[: target.cells] - floors, slopes
 
-    def whiten(self, predicted: Array, jacobian: Array, *, searching: bool = False) -> tuple[Array, Array]:
+    def quadratic(self, point: Point, barrier: float) -> tuple[float, Quadratic]:
+        """The prior's smooth log density and its shape, with the extra terms flat."""
+        target = self.target
+        value, shape = target.coordinates.quadratic(point.z[: target.own], point.v[: target.cells], barrier)
+        return value, Quadratic(*(np.pad(part, (0, len(target.extras))) for part in shape)) if target.extras else shape
+
+    def information(self, predicted: Array) -> tuple[Whitener, float]:
+        """`W` and `σ` for which `WᵀW / σ²` is the Fisher information about the prediction."""
+        noise = self.target.problem.noise
+        if noise.is_gaussian:
+            return self.whitener, self.values.get("noise_std", 1.0)
+        return noise.information(predicted, self.values), 1.0
+
+    def secant(self, predicted: Array, fisher: tuple[Whitener, float] | None = None) -> tuple[Whitener, float]:
+        """What stands for the information in a search: the secant of the score between prediction and reading.
+
+        Far from the data, Fisher's makes steps too short or too long. At a kink, the secant gives iteratively
+        reweighted least squares. `fisher` may have been found at another prediction.
+        """
+        problem = self.target.problem
+        information, level = fisher or self.information(predicted)
+        if problem.noise.is_gaussian or (weights := information.diagonal) is None:
+            return information, level
+        gap = problem.data - predicted
+        if self.target.simulates:
+            gap = np.copysign(np.maximum(np.abs(gap), 1e-8 / weights), gap)
+        far = self.target.simulates | (np.abs(gap) * weights > 1e-3)
+        secant = (self.score(problem.data - gap) - self.score(problem.data)) / np.where(far, gap, 1.0)
+        return Diagonal(np.where(far & (secant > 0) & (secant < np.inf), secant, weights**2) ** -0.5), 1.0
+
+    def whiten(
+        self, predicted: Array, jacobian: Array, weights: tuple[Whitener, float] | None = None
+    ) -> tuple[Array, Array]:
         """`K` and `b` with which the log likelihood, a step `s` away in `v`, is `-½ ‖K s - b‖²` and a constant.
 
-        `KᵀK` is the Fisher information. Far from the data that makes steps too short or too long, so when `searching`
-        it gives way to the secant of the score between the prediction and the reading.
+        `weights` are by default the `information`.
         """
-        noise, data = self.target.problem.noise, self.target.problem.data
-        if noise.is_gaussian:
-            level = self.values.get("noise_std", 1.0)
-            return self.whitener.apply(jacobian.T).T / level, self.whitener.apply(data - predicted) / level
-        information, score = noise.information(predicted, self.values), noise.score(data, predicted, self.values)
+        information, level = weights or self.information(predicted)
+        design = information.apply(jacobian.T).T / level
+        if self.target.problem.noise.is_gaussian:
+            return design, information.apply(self.target.problem.data - predicted) / level
         if information.diagonal is None:  # (WᵀW)⁻¹ is the covariance, which only a small problem can afford densely
-            return information.apply(jacobian.T).T, np.linalg.solve(information.to_dense().T, score)
-        weights = information.diagonal
-        if searching:
-            gap = data - predicted
-            far = np.abs(gap) * weights > 1e-3
-            secant = (score - noise.score(data, data, self.values)) / np.where(far, gap, 1.0)
-            weights = np.sqrt(np.where(far & (secant > 0) & (secant < np.inf), secant, weights**2))
-        return weights[:, None] * jacobian, score / weights
+            return design, level * np.linalg.solve(information.to_dense().T, self.score(predicted))
+        return design, level * self.score(predicted) / information.diagonal
+
+
+class Tangent(Operator):
+    """The Jacobian `operator` in `x`, carried to `v` by the `slope` of each cell, beside the extra terms' patterns."""
+
+    operator: Operator
+    slope: Array
+    patterns: Array
+
+    def __init__(self, operator: Operator, slope: Array, patterns: Array) -> None:
+        shape = (operator.shape[0], len(slope) + len(patterns))
+        self._set(operator=operator, slope=slope, patterns=patterns, shape=shape)
+
+    def apply(self, x: Array) -> Array:
+        cells = len(self.slope)
+        return np.asarray(self.operator.apply(x[..., :cells] * self.slope) + x[..., cells:] @ self.patterns)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.concatenate([self.operator.adjoint(y) * self.slope, y @ self.patterns.T], axis=-1)
+
+    def to_dense(self) -> Array:
+        return np.hstack([self.operator.to_dense() * self.slope, self.patterns.T])

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from bayesinv._core.arrays import Array, as_array, as_count
 from bayesinv._core.linalg import differences
-from bayesinv.domains.grid import Grid, as_grid, unit_grid
+from bayesinv.domains.base import Domain, as_domain
+from bayesinv.domains.grid import unit_grid
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator, attempt
 from bayesinv.operators.convert import Wrapped
@@ -40,7 +41,7 @@ class Nonlinear(NonlinearOperator):
     def __init__(
         self,
         f: Callable[[Array], Any],
-        grid: Grid | int,
+        grid: Domain | int,
         jacobian: Callable[[Array], Any] | None = None,
         *,
         adjoint: Callable[[Array, Array], Any] | None = None,
@@ -53,15 +54,12 @@ class Nonlinear(NonlinearOperator):
                     f"{name} must be a function; got {type(given).__name__}. A linear model needs no Nonlinear: "
                     "pass its matrix to Problem."
                 )
-        cells = unit_grid((as_count(grid, "grid"),)) if isinstance(grid, int | np.integer) else as_grid(grid)
+        cells = unit_grid((as_count(grid, "grid"),)) if isinstance(grid, int | np.integer) else as_domain(grid)
         self._set(function=f, grid=cells, jacobian=jacobian, adjoint=adjoint, check=bool(check), _seen={})
         self._set(at=None if at is None else as_array(at, "at"), has_gradient=bool(jacobian or adjoint))
 
-    def _shaped(self, x: Array) -> Array:
-        return np.array(x, dtype=float).reshape(self.grid.shape)  # a copy, as some models write into their argument
-
     def apply(self, x: Array) -> Array:
-        outputs = np.asarray(self.function(self._shaped(x)))
+        outputs = np.asarray(self._call(self.function, x))
         if outputs.dtype.kind not in "biufc":
             raise InputError(f"The forward model must return an array of numbers; got {outputs!r:.60}.")
         outputs = outputs.astype(complex if outputs.dtype.kind == "c" else float)  # some reuse their output's memory
@@ -89,7 +87,7 @@ class Nonlinear(NonlinearOperator):
 
     def _given_jacobian(self, x: Array) -> Operator:
         assert self.jacobian is not None
-        given, outputs = self.jacobian(self._shaped(x)), self._output_like(x).shape
+        given, outputs = self._call(self.jacobian, x, derivative=True), self._output_like(x).shape
         shape = (int(np.prod(outputs)), self.grid.size)
         if not sparse.issparse(given) and not hasattr(given, "matvec"):
             given = np.array(given, dtype=complex if np.iscomplexobj(given) else float)
@@ -211,7 +209,7 @@ class _Tangent(Operator):
         assert self.model.adjoint is not None
         shape, n = self.model._output_like(self.x).shape, self.shape[1]
         rows = [
-            np.array(self.model.adjoint(self.model._shaped(self.x), np.array(v).reshape(shape))).real.reshape(-1)
+            np.array(self.model._call(self.model.adjoint, self.x, v.reshape(shape), derivative=True)).real.reshape(-1)
             for v in y.reshape(-1, self.shape[0])
         ]
         if len(rows[0]) != n:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesinv._core.arrays import Array, as_array
 from bayesinv._core.scales import Values
-from bayesinv.domains.grid import Grid, on_grid
+from bayesinv.domains.base import Domain, on_grid
 from bayesinv.errors import InputError
 from bayesinv.priors.base import Prior
 
@@ -40,7 +40,7 @@ class Custom(Prior):
         self._set(function=log_density, derivative=gradient)
         self._set(typical=as_array(0.0 if center is None else center, "center"))
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         on_grid(self.typical, grid, "center")
         return super().bind(grid)
 

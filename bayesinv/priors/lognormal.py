@@ -8,11 +8,11 @@ import numpy as np
 from bayesinv._core import scales
 from bayesinv._core.arrays import Array, rms
 from bayesinv._core.scales import Hyperprior, Values
-from bayesinv.domains.grid import Grid
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
 from bayesinv.priors.base import GaussianPrior, Prior
 from bayesinv.priors.matern import Matern
-from bayesinv.priors.reparameterization import Logarithm, Reparameterization
+from bayesinv.priors.reparameterization import Reparameterization, Whitening
 
 _LARGEST = math.log(np.finfo(float).max)
 
@@ -25,6 +25,8 @@ class LogNormal(Prior):
     """
 
     base: GaussianPrior
+    is_relative = True
+    description = "a field whose logarithm is Gaussian"
 
     def __init__(self, prior: GaussianPrior | None = None) -> None:
         base = Matern() if prior is None else prior
@@ -39,7 +41,7 @@ class LogNormal(Prior):
     def with_boundary(self, boundary: str | None) -> Self:
         return self._with(base=self.base.with_boundary(boundary))
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         base = self.base.bind(grid)
         return self._with(base=base, grid=grid, boundary=base.boundary)
 
@@ -49,6 +51,11 @@ class LogNormal(Prior):
 
     def reparameterization(self) -> Reparameterization:
         return Logarithm(self, self.base)
+
+    def as_pymc(self, builder: Any) -> Any:
+        import pytensor.tensor as pt
+
+        return pt.exp(builder.field(self.base))
 
     def log_density(self, x: Array, values: Values) -> Any:
         logs = np.log(np.where(x > 0, x, 1.0))
@@ -61,7 +68,7 @@ class LogNormal(Prior):
     def center(self) -> Array:
         return np.exp(self.base.center)
 
-    def default_grid(self) -> Grid | None:
+    def default_grid(self) -> Domain | None:
         return self.base.default_grid()
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
@@ -77,3 +84,17 @@ class LogNormal(Prior):
 
     def __repr__(self) -> str:
         return f"priors.LogNormal({self.base!r})"
+
+
+class Logarithm(Whitening):
+    """The white coordinates of `ln x`."""
+
+    def x(self, v: Array) -> Array:
+        return np.exp(v)
+
+    def latent(self, x: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(x)
+
+    def log_slope(self, v: Array) -> Array:
+        return v

@@ -4,39 +4,67 @@ The latent vector `v = offset + basis @ z` is `x` itself, its logarithm, or each
 lie along the last axis. A scale in `values` is a number, or a column with a row for each vector.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array, as_array
-from bayesinv._core.linalg.differences import derivatives
-from bayesinv._core.scales import LOG_2PI, Values, into_interval
-from bayesinv.domains.grid import on_grid
-
-_WIDEST = 5.0  # the most that a logarithm or logit is taken to spread; under a vague prior its quantiles overflow
+from bayesinv._core.linalg.fields import Field
+from bayesinv._core.scales import LOG_2PI, Values
+from bayesinv.domains.base import on_grid
+from bayesinv.operators.base import Matrix, Operator
+from bayesinv.priors.constraints import Constraints
 
 
 class Quadratic(NamedTuple):
-    """Near `z`, the log prior of `z + step` is `-½ ‖root · step - pull‖²`, up to a constant."""
+    """Near `z`, the log prior of `z + step` is `-½ ‖root step - residual‖²`, up to a constant.
+
+    `root` is an upper triangle, or only its diagonal.
+    """
 
     root: Array
-    pull: Array
+    residual: Array
+
+    def times(self, step: Array) -> Array:
+        """`root step`."""
+        return self.root * step if self.root.ndim == 1 else step @ self.root.T
 
 
 class Reparameterization(ABC):
-    """`flat` marks the coordinates that the prior leaves free. `walls`, if any, bound `v` below and above."""
+    """`flat` marks the coordinates that the prior leaves free. `constraints`, if any, limit `v`."""
 
     prior: Any
     offset: Array
     flat: Array
-    walls: tuple[Array, Array] | None = None
+    constraints: Constraints | None = None
+    is_matrix_free = False
+    has_quadratic = True
+    """Whether `quadratic` describes the prior. If not, the engines fit a Gaussian to its density."""
 
     @abstractmethod
     def basis(self, length: float | None) -> Array:
         """The basis at unit `prior_std`. It changes continuously with an unknown `prior_length`."""
+
+    def operator(self, length: float | None) -> Operator:
+        """The same, by its products."""
+        return Matrix(self.basis(length))
+
+    def matrix_free(self) -> Self:
+        """Coordinates whose `operator` stores no `n × n` array, if the prior has such; and else these."""
+        return self
+
+    @property
+    def has_barrier(self) -> bool:
+        """Whether the mode moves with the weight of the barrier at bounds."""
+        return self.constraints is not None
+
+    @property
+    def can_draw(self) -> bool:
+        return not self.flat.any()
 
     def stretch(self, values: Values) -> Array:
         """What the unit basis's columns are multiplied by."""
@@ -55,16 +83,28 @@ class Reparameterization(ABC):
 
     def log_prior(self, z: Array, v: Array, values: Values) -> Array:
         """The log density of `z`."""
-        proper = z[..., ~self.flat] if self.flat.any() else z
+        proper = z[..., ~self.flat] if self._has_flat else z
         return np.asarray(-0.5 * (np.vecdot(proper, proper) + proper.shape[-1] * LOG_2PI))
 
-    def guide(self, z: Array, v: Array, pressure: float) -> tuple[float, Quadratic]:
+    @cached_property
+    def _has_flat(self) -> bool:
+        return bool(self.flat.any())
+
+    def gradient(self, z: Array, v: Array, values: Values) -> tuple[Array | float, Array | float]:
+        """The partial derivatives of `log_prior` in `z` and in `v`."""
+        return np.where(self.flat, 0.0, -z), 0.0
+
+    def quadratic(self, z: Array, v: Array, barrier: float) -> tuple[float, Quadratic]:
         """The smooth log prior that searches climb, and its shape.
 
-        At `pressure` 1 its peak is that of `z`. As the pressure falls to 0, it moves to where `map_estimate` wants it.
+        With a `barrier` of 1 its peak is that of `z`. As that falls to 0, it moves to where `map_estimate` wants it.
         """
         root = 1.0 - self.flat
         return float(Reparameterization.log_prior(self, z, v, {})), Quadratic(root, -root * z)
+
+    def norm(self, z: Array) -> float | None:
+        """The penalty of Tikhonov's method at unit scale, if the prior has one."""
+        return None
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         """Rows of `z` from a proper prior."""
@@ -74,66 +114,132 @@ class Reparameterization(ABC):
         """A user's starting point, as a checked, flat `x`."""
         return on_grid(as_array(start, "start"), self.prior.grid, "start")
 
+    def _is_inside(self, v: Array) -> Any:
+        return self.constraints is None or self.constraints.contains(v)
+
+
+class Centered(Reparameterization):
+    """For a prior that is known only by its density: `z` is `x` less the prior's centre."""
+
+    has_quadratic = False
+
+    def __init__(self, prior: Any, *, can_draw: bool) -> None:
+        self.prior = prior
+        self.offset = np.array(prior.center, dtype=float).reshape(-1)
+        self.flat = np.ones(prior.grid.size, dtype=bool)
+        self.constraints = _as_constraints(prior.constraints)
+        self._can_draw = can_draw
+
+    @property
+    def can_draw(self) -> bool:
+        return self._can_draw
+
+    def basis(self, length: float | None) -> Array:
+        _require_dense(len(self.flat))
+        return np.eye(len(self.flat))
+
+    def operator(self, length: float | None) -> Operator:
+        return _Identity(len(self.flat))
+
+    def stretch(self, values: Values) -> Array:
+        return np.ones(len(self.flat))
+
+    def log_prior(self, z: Array, v: Array, values: Values) -> Array:
+        density = self.prior.log_density(v, values)
+        return np.where((density < np.inf) & self._is_inside(v), density, -np.inf)  # NaN and poles have no mass
+
+    def gradient(self, z: Array, v: Array, values: Values) -> tuple[Array | float, Array | float]:
+        return 0.0, np.reshape(self.prior.gradient(v, values), v.shape)
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        if not any(map(np.ndim, values.values())):
+            return np.asarray(np.reshape(self.prior.draw(values, count, rng), (count, -1)) - self.offset)
+        rows = [{name: float(a[i, 0]) if np.ndim(a) else a for name, a in values.items()} for i in range(count)]
+        return np.concatenate([self.draw(own, 1, rng) for own in rows])
+
 
 class Whitening(Reparameterization):
     """For a Gaussian prior: its white coordinates, and then those of its null space."""
 
     def __init__(self, prior: Any, gaussian: Any) -> None:
-        n = prior.grid.size
-        memory.require(48 * n * n, f"A dense basis for {n} unknowns", "Use fewer cells.")
-        self.prior, self.gaussian, self.offset = prior, gaussian, np.array(gaussian.center)
-        self.fixed: Array | None = None
-        self.flat = np.zeros(n, dtype=bool)
-        if isinstance(gaussian.scales.get("prior_length", 1.0), float):
-            root = gaussian.root()
-            self.fixed = np.hstack([root.matrix, root.null])
-            self.flat = np.arange(self.fixed.shape[1]) >= root.matrix.shape[1]
+        self.prior = prior
+        self.gaussian = gaussian
+        self.offset = np.array(gaussian.center)
+        self._has_length = not isinstance(gaussian.scales.get("prior_length", 1.0), float)
+
+    def matrix_free(self) -> Self:
+        other = copy.copy(self)
+        other.is_matrix_free = True
+        return other
+
+    @cached_property
+    def flat(self) -> Array:  # type: ignore[override]
+        if self.is_matrix_free:
+            width, null = self._field.width, self._field.null.shape[1]
+        elif self._has_length:
+            width, null = len(self.offset), 0
+        else:
+            width, null = self._fixed[1], self._fixed[0].shape[1] - self._fixed[1]
+        return np.arange(width + null) >= width
+
+    @cached_property
+    def _field(self) -> Field:
+        """At a typical length, if that is unknown."""
+        length = self.gaussian.default_hyperprior("prior_length", 1.0).median if self._has_length else None
+        return self.gaussian.field(length)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _fixed(self) -> tuple[Array, int]:
+        _require_dense(len(self.offset))
+        root = self.gaussian.root()
+        return np.hstack([root.matrix, root.null]), root.matrix.shape[1]
+
+    def operator(self, length: float | None) -> Operator:
+        if not self.is_matrix_free:
+            return super().operator(length)
+        return _FieldBasis(self.gaussian.field(length) if self._has_length else self._field)
 
     def basis(self, length: float | None) -> Array:
-        if self.fixed is not None:
-            return self.fixed
+        if self.is_matrix_free:
+            return self.operator(length).to_dense()
+        if not self._has_length:
+            return self._fixed[0]
         # A pivoted factor changes its order and its rank with the length. The symmetric one does not.
+        _require_dense(len(self.offset))
         root = self.gaussian.root(length).matrix
         variances, vectors = np.linalg.eigh(root @ root.T)
         return np.asarray(vectors * np.sqrt(np.maximum(variances, 0)) @ vectors.T)
 
-
-class Logarithm(Whitening):
-    """For `LogNormal`."""
-
-    def x(self, v: Array) -> Array:
-        return np.exp(v)
-
-    def latent(self, x: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(x)
-
-    def log_slope(self, v: Array) -> Array:
-        return v
+    def norm(self, z: Array) -> float:
+        return float(np.linalg.norm(z[~self.flat]))
 
 
-class Guided(Whitening):
-    """For bounded and sparse priors: the coordinates of the uncut Gaussian, or of the one with the same penalty.
+class ReferenceWhitening(Whitening):
+    """For bounded and sparse priors: the coordinates of the untruncated Gaussian, or of the one with the same penalty.
 
-    That Gaussian only guides the search and shapes the proposals. `log_prior` is the prior's own.
+    That Gaussian only directs the search and shapes the proposals. `log_prior` is the prior's own.
     """
 
     def __init__(self, prior: Any, gaussian: Any) -> None:
         super().__init__(prior, gaussian)
-        self.is_sparse = prior.underlying.scale_mixture is not None
+        self.mixture = prior.underlying.scale_mixture
+        self.constraints = _as_constraints(prior.constraints)
         self._last_mass = (np.nan, np.nan)
-        self.walls = prior.constraints
+
+    def matrix_free(self) -> Self:
+        return self
 
     def log_prior(self, z: Array, v: Array, values: Values) -> Array:
-        if self.is_sparse:
-            base = self.prior.base if self.walls else self.prior
-            density = base.log_shape(base.sizes(v) / values["prior_std"]).sum(axis=-1)
-        else:
+        if self.mixture is None:
             density = super().log_prior(z, v, values)
-        if self.walls is not None:
-            inside = ((self.walls[0] <= v) & (v <= self.walls[1])).all(axis=-1)
-            density = np.where(inside, density - self._log_mass(values["prior_std"]), -np.inf)
+        else:
+            density = self.mixture.log_shape(self.mixture.sizes(v) / values["prior_std"]).sum(axis=-1)
+        if self.constraints is not None:
+            density = np.where(self._is_inside(v), density - self._log_mass(values["prior_std"]), -np.inf)
         return np.where(density < np.inf, density, -np.inf)  # the horseshoe's pole has no mass, and would trap a chain
+
+    def gradient(self, z: Array, v: Array, values: Values) -> tuple[Array | float, Array | float]:
+        return super().gradient(z, v, values) if self.mixture is None else (0.0, self.mixture.gradient(v, values))
 
     def _log_mass(self, std: Any) -> Any:
         if self.has_fixed_mass:
@@ -150,75 +256,46 @@ class Guided(Whitening):
 
     def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
         std = values["prior_std"]
-        if np.ndim(std) and (self.walls is None or self.has_fixed_mass):  # z is then alike at every scale
+        if np.ndim(std) and (self.constraints is None or self.has_fixed_mass):  # z is then alike at every scale
             std = 1.0
         scaled = (self.prior.draw({"prior_std": std}, count, rng) - self.offset) / std
         return np.asarray(np.linalg.lstsq(self.basis(None), scaled.T)[0].T)
 
 
-class Named(Reparameterization):
-    """For `Parameters`: each free coordinate, less its centre, over its spread. A flat parameter is its own."""
+Guided = ReferenceWhitening
 
-    def __init__(self, prior: Any) -> None:
-        self.prior, self.given = prior, {i: p for i, p in enumerate(prior.distributions.values()) if p is not None}
-        n = len(prior.names)
-        self.flat, self.offset, self.spread = ~np.isin(np.arange(n), list(self.given)), np.zeros(n), np.ones(n)
-        self.lower, self.upper = prior.bounds
-        kinds = 2 * np.isfinite(self.lower) + np.isfinite(self.upper)
-        self.groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds) if kind]
-        for i, distribution in self.given.items():
-            with np.errstate(all="ignore"):
-                low, self.offset[i], high = self._free(
-                    i, np.insert(distribution.quantile([0.16, 0.84]), 1, distribution.center)
-                )
-                self.spread[i] = np.fmin((high - low) / 2, _WIDEST if kinds[i] else np.inf)
 
-    def _free(self, i: int, x: Array) -> Array:
-        bounded = np.isfinite(self.lower[i]) or np.isfinite(self.upper[i])
-        return self.given[i].to_free(x) if bounded else x
+class _Identity(Operator):
+    def __init__(self, size: int) -> None:
+        self._set(shape=(size, size))
 
-    def _map(self, v: Array) -> tuple[Array, Array]:
-        x, log_slope = np.array(v), np.zeros(v.shape)
-        for group in self.groups:
-            x[..., group], log_slope[..., group] = into_interval(v[..., group], self.lower[group], self.upper[group])
-        return x, log_slope
+    def apply(self, x: Array) -> Array:
+        return x
 
-    def _terms(self, v: Array, pressure: float = 1.0) -> Array:
-        x, log_slope = self._map(v)
-        terms = pressure * log_slope
-        for i, hyperprior in self.given.items():
-            terms[..., i] += hyperprior.distribution.logpdf(x[..., i])
-        return np.where(terms < np.inf, terms, -np.inf)  # a pole is met only when rounding reaches the bound
+    def adjoint(self, y: Array) -> Array:
+        return y
 
-    def basis(self, length: float | None) -> Array:
-        return np.diag(self.spread)
 
-    def x(self, v: Array) -> Array:
-        return self._map(v)[0]
+class _FieldBasis(Operator):
+    """A field's covariance factor, beside its null space."""
 
-    def latent(self, x: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.stack([self._free(i, x[..., i]) for i in range(x.shape[-1])], axis=-1)
+    field: Field
 
-    def log_slope(self, v: Array) -> Array:
-        return self._map(v)[1]
+    def __init__(self, field: Field) -> None:
+        self._set(field=field, shape=(field.size, field.width + field.null.shape[1]))
 
-    def log_prior(self, z: Array, v: Array, values: Values) -> Array:
-        return np.asarray(self._terms(v).sum(axis=-1) + np.log(self.spread).sum())
+    def apply(self, x: Array) -> Array:
+        white, flat = np.split(x, [self.field.width], axis=-1)
+        return np.asarray(self.field.from_white(white) + flat @ self.field.null.T)
 
-    def guide(self, z: Array, v: Array, pressure: float) -> tuple[float, Quadratic]:
-        # The Jacobian of the free coordinate acts as a barrier, so without it the peak is that of x, bounds and all.
-        step = 1e-3 * self.spread
-        slope, bend = derivatives(lambda v: self._terms(v, pressure), v, step)
-        turn = derivatives(self.log_slope, v, step)[0]
-        # Where the data press x against a bound, their pull balances this slope and bends with the coordinate.
-        curvature = np.maximum(-bend, slope * turn - bend) * self.spread**2
-        root = np.sqrt(np.maximum(curvature, 0.01 * np.maximum(pressure * (turn != 0), (slope * self.spread) ** 2)))
-        pull = np.divide(slope * self.spread, root, out=np.zeros(len(v)), where=root > 0)
-        return float(self._terms(v, pressure).sum()), Quadratic(root, pull)
+    def adjoint(self, y: Array) -> Array:
+        return np.concatenate([self.field.loads(y), y @ self.field.null], axis=-1)
 
-    def draw(self, values: Values, count: int, rng: np.random.Generator) -> Array:
-        return np.asarray((self.latent(self.prior.draw(values, count, rng)) - self.offset) / self.spread)
 
-    def as_start(self, start: Any) -> Array:
-        return np.asarray(self.prior.as_vector(start))
+def _require_dense(n: int) -> None:
+    memory.require(48 * n * n, f"A dense basis for {n} unknowns", "Use fewer cells, or a Gaussian prior.")
+
+
+def _as_constraints(stated: Any) -> Constraints | None:
+    """A prior may state only a pair of bounds."""
+    return stated if stated is None or isinstance(stated, Constraints) else Constraints(*stated)

@@ -73,8 +73,8 @@ def test_smc_with_an_unknown_in_the_operator():
 
 def test_smc_keeps_the_digits_of_the_prior_where_the_likelihood_is_vast():
     problem = references()["parametric-student"].problem.replace(noise=Gaussian(std=1e-12))
-    swarm = Tempering(Target(problem)).begin(50, np.random.default_rng(0))
-    assert_allclose(swarm.log_prior, stats.norm.logpdf(swarm.places, scale=[1, 1, 0.5]).sum(axis=1))
+    particles = Tempering(Target(problem)).begin(50, np.random.default_rng(0))
+    assert_allclose(particles.log_prior, stats.norm.logpdf(particles.places, scale=[1, 1, 0.5]).sum(axis=1))
 
 
 def interrupted_after(count):

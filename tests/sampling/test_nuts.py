@@ -89,6 +89,7 @@ def test_the_draws_depend_on_the_seed_alone_and_a_longer_run_extends_them():
 
 def test_a_long_run_moves_to_compiled_code(monkeypatch):
     monkeypatch.setattr(nuts, "_COMPILE_AFTER", 100)
+    monkeypatch.setattr(nuts, "_takes_target", lambda _: False)
     assert_agrees(draws_of(bi.sample(watched(), chains=2, rng=0)), 0.5, 0.5**0.5)
 
 
@@ -168,7 +169,8 @@ def test_bounds_on_a_singular_prior_say_why_trajectories_stop():
     assert "covariance is singular" in messages[0]
 
 
-def test_a_fault_that_is_not_the_models_ends_the_run():
+def test_a_fault_that_is_not_the_models_ends_the_run(monkeypatch):
+    monkeypatch.setattr("bayesinv.operators.faults._FIRST_PAUSE", 0)
     with pytest.raises(ConnectionError, match="gone"):
         quick(counting(raising(ConnectionError("the server is gone"))), 1000)
 

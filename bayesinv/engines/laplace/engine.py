@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from bayesinv._core import progress
+from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
-from bayesinv._core.seeds import stream
+from bayesinv._core.seeds import as_seed, stream
 from bayesinv._estimate import Estimate
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Draws, Engine, Request, refuse_options
 from bayesinv.engines.laplace import fit_laplace
-from bayesinv.engines.laplace.estimate import mode, several_modes
+from bayesinv.engines.laplace.estimate import mode, mode_at, peak_of_draws, several_modes
 from bayesinv.engines.laplace.search import SETTLED
+from bayesinv.engines.mcmc.nuts import NUTS
+from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.errors import BayesinvError, warn
 from bayesinv.operators.base import attempt
 from bayesinv.problem import Problem
@@ -40,23 +43,23 @@ class Laplace(Engine):
         count, rng = request.chains * request.draws, stream(request.seed, 0)
         with limit_cores(1), np.errstate(all="ignore"), progress.bar(count, "Drawing", request.progress) as advance:
             fit = fit_laplace(problem, self.start)
-            target, scales = fit.given.target, len(fit.given.t)
+            target, scales = fit.density.target, len(fit.density.t)
             x, weights = request.allocate(target.cells), []
             values = {name: np.empty(x.shape[:2]) for name in [*target.hyperpriors, *target.extras]}
             for index in range(max(count, _CHECKED)):
-                given, gaussian, white = fit.given, fit.gaussian, rng.standard_normal(scales + target.size)
+                density, gaussian, white = fit.density, fit.gaussian, rng.standard_normal(scales + target.size)
                 if scales:
-                    given = target.given(fit.given.t + fit.scale_root @ white[:scales], fit.given)
-                    if (found := attempt(fit.linearization.gaussian, given)) is None:
-                        raise BayesinvError(f'The model fails at {given.values}, which were drawn. Use method="mh".')
-                    gaussian = found[0]
+                    density = target.conditional(fit.density.t + fit.scale_root @ white[:scales], fit.density)
+                    if (found := attempt(fit.linearization.gaussian, density)) is None:
+                        raise BayesinvError(f'The model fails at {density.values}, which were drawn. Use method="mh".')
+                    gaussian = found
                 z = gaussian.from_white(white[scales:])
                 if index < _CHECKED:
-                    weights.append(given.evaluate(z).log_density + gaussian.log_volume + white @ white / 2)
+                    weights.append(density.evaluate(z).log_density + gaussian.log_volume + white @ white / 2)
                 if index < count:
-                    v, place = given.latent(z), (index % request.chains, index // request.chains)
+                    v, place = density.latent(z), (index % request.chains, index // request.chains)
                     x[place] = target.x(v)
-                    drawn = given.values | dict(zip(target.extras, v[target.cells :], strict=True))
+                    drawn = density.values | dict(zip(target.extras, v[target.cells :], strict=True))
                     for name, column in values.items():
                         column[place] = drawn[name]
                     advance()
@@ -80,4 +83,15 @@ class Laplace(Engine):
         )
 
     def mode(self, problem: Problem, **options: Any) -> Estimate:
-        return mode(problem, **({"start": self.start} | options))
+        options = {"start": self.start} | options
+        if problem.prior.reparameterization().has_quadratic:
+            return mode(problem, **options)
+        # The joint mode of x and the scales is degenerate, and their marginal has no formula, so it is sampled.
+        start = options.pop("start")
+        draws, rng = (options.pop("draws", 1000), options.pop("rng", 0)) if problem.unknowns else (0, 0)
+        refuse_options("map_estimate", options, "this problem takes start, and draws and rng if scales are unknown")
+        if not problem.unknowns:
+            return mode_at(problem, {}, start)
+        sampler = PCN(start=start) if NUTS().unsupported(problem) else NUTS(start=start)
+        request = Request(draws=as_count(draws, "draws", least=10), chains=2, seed=as_seed(rng))
+        return mode_at(problem, peak_of_draws(problem, sampler.sample(problem, request).values), start)

@@ -1,4 +1,4 @@
-"""The mode under a prior with corners, where the model is nonlinear or the noise is not Gaussian."""
+"""The mode under a non-smooth prior, where the model is nonlinear or the noise is not Gaussian."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,23 +24,28 @@ def proximal_mode(
     Returns `x`, the extra terms that the noise does not integrate out, and whether the steps converged.
     """
     target = Target(problem)
-    given, n = target.given(target.free(values)), target.cells
+    density, n = target.conditional(target.free(values)), target.cells
     prior: Any = problem.prior
 
     def height(v: Array) -> float:
-        predicted = attempt(given.predict, v)
+        predicted = attempt(density.predict, v)
         return (
-            -np.inf if predicted is None else float(given.log_likelihood(predicted) + prior.log_density(v[:n], values))
+            -np.inf
+            if predicted is None
+            else float(density.log_likelihood(predicted) + prior.log_density(v[:n], values))
         )
 
     with np.errstate(all="ignore"):
-        v = search(given, feasible(given, None if start is None else target.chart.as_start(start)), 0.3).point.v
+        v = search(
+            density, feasible(density, None if start is None else target.coordinates.as_start(start)), 0.3
+        ).point.v
         distance = np.inf
         for _ in range(_STEPS):
-            jacobian = attempt(given.jacobian, v)
+            jacobian = attempt(density.jacobian, v)
             if jacobian is None or not np.isfinite(jacobian).all():
                 break
-            design, misfit = given.whiten(given.predict(v), jacobian, searching=True)
+            predicted = density.predict(v)
+            design, misfit = density.whiten(predicted, jacobian, density.secant(predicted))
             data, patterns = misfit + design @ v, design[:, n:]
             extras = dict(zip(target.extras, patterns.T, strict=True))
             x = solve(

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from bayesinv._core.arrays import Array, rms
-from bayesinv.engines.laplace.gaussian import Gaussian
-from bayesinv.engines.target import Given, Point
+from bayesinv.engines.laplace.gaussian import DenseGaussian
+from bayesinv.engines.target import ConditionalDensity, Point
 from bayesinv.errors import InputError
+from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import attempt
 from bayesinv.priors.reparameterization import Quadratic
 
@@ -39,23 +40,30 @@ class _Search:
     So the residuals need only describe the density near the point, and it need not be a sum of squares.
     """
 
-    def __init__(self, given: Given, start: Point, tolerance: float, pressure: float) -> None:
-        self.given, self.tolerance, self.pressure = given, tolerance, pressure
+    def __init__(self, density: ConditionalDensity, start: Point, tolerance: float, barrier: float) -> None:
+        self.density, self.tolerance, self.barrier = density, tolerance, barrier
         self.trial, self.cost = start, np.inf
         self.best = Found(start, np.zeros((0, 0)), np.inf)
         self.linearized: Point | None = None
+        assert start.predicted is not None
+        self.fisher = density.information(start.predicted) if density.target.simulates else None
+
+    def _weights(self, predicted: Array) -> tuple[Whitener, float]:
+        return self.density.secant(predicted, self.fisher)
 
     def residuals(self, z: Array) -> Array:
         if not np.array_equal(z, self.trial.z):
-            self.trial = self.given.evaluate(np.array(z))
+            self.trial = self.density.evaluate(np.array(z))
         if self.trial.predicted is None:
             return np.full(len(self.rows), np.inf)
-        log_prior, prior = self.given.guide(self.trial, self.pressure)
-        gaps = self.given.gaps(self.trial)[0]
-        push = np.full(len(gaps), self.pressure**0.5)
-        self.cost = -self.trial.log_likelihood - log_prior - self.pressure * float(np.log(np.abs(gaps)).sum())
-        target = self.given.whiten(self.trial.predicted, np.zeros((len(self.trial.predicted), 1)), searching=True)[1]
-        return np.where(np.isfinite(self.cost), -np.concatenate([target, push, prior.pull]), np.inf)
+        log_prior, prior = self.density.quadratic(self.trial, self.barrier)
+        gaps = self.density.gaps(self.trial)[0]
+        weights = np.full(len(gaps), self.barrier**0.5)
+        self.cost = -self.trial.log_likelihood - log_prior - self.barrier * float(np.log(np.abs(gaps)).sum())
+        target = self.density.whiten(
+            self.trial.predicted, np.zeros((len(self.trial.predicted), 1)), self._weights(self.trial.predicted)
+        )[1]
+        return np.where(np.isfinite(self.cost), -np.concatenate([target, weights, prior.residual]), np.inf)
 
     def loss(self, squares: Array) -> Array:
         found = np.zeros((3, len(squares)))
@@ -63,23 +71,23 @@ class _Search:
         return found
 
     def jacobian(self, z: Array) -> Array:
-        given, point = self.given, self.trial
+        density, point = self.density, self.trial
         if point is self.linearized:
             return self.rows
-        jacobian = attempt(given.jacobian, point.v)
+        jacobian = attempt(density.jacobian, point.v)
         if jacobian is None or point.predicted is None or not np.isfinite(jacobian).all():
             raise _Arrived
-        design, target = given.whiten(point.predicted, jacobian, searching=True)
-        gaps, slopes = given.gaps(point, jacobian)
-        push = np.full(len(gaps), self.pressure**0.5)  # with `rows`, the quadratic of `pressure · Σ ln |gap|`
-        rows = (push / gaps)[:, None] * slopes
-        design, target = np.vstack([design, rows]) @ given.unit_basis * given.stretch, np.r_[target, push]
-        prior = given.guide(point, self.pressure)[1]
+        design, target = density.whiten(point.predicted, jacobian, self._weights(point.predicted))
+        gaps, slopes = density.gaps(point, jacobian)
+        weights = np.full(len(gaps), self.barrier**0.5)  # with `rows`, the quadratic of `barrier · Σ ln |gap|`
+        rows = (weights / gaps)[:, None] * slopes
+        design, target = np.vstack([design, rows]) @ density.unit_basis * density.stretch, np.r_[target, weights]
+        prior = density.quadratic(point, self.barrier)[1]
         if not (np.isfinite(design).all() and np.isfinite(prior).all()):
             raise _Arrived
         self.step, distance = _step(design, target, prior)
         # Exact data leave a posterior narrower than rounding, and then no step can come nearer.
-        if (np.abs(given.latent(point.z + self.step) - point.v) <= 1e-12 * np.abs(point.v)).all():
+        if (np.abs(density.latent(point.z + self.step) - point.v) <= 1e-12 * np.abs(point.v)).all():
             distance = 0.0
         self.best, self.linearized = Found(point, jacobian, distance), point
         self.rows: Array = np.vstack([design, np.diag(prior.root)])
@@ -91,7 +99,7 @@ class _Search:
         with suppress(_Arrived):
             for restart in range(_RESTARTS):  # each renews the scaling of the flat coordinates
                 self.trial = before = self.best.point
-                rows, flat = self.jacobian(before.z), self.given.target.flat
+                rows, flat = self.jacobian(before.z), self.density.target.flat
                 sizes = 1 / np.linalg.norm(rows, axis=0) if restart % 2 else np.where(before.z, before.z, self.step)
                 sizes = np.where(flat & np.isfinite(sizes) & (sizes != 0), np.abs(sizes), 1.0)
                 lsmr = {"tr_solver": "lsmr", "tr_options": {"atol": 1e-12, "btol": 1e-12, "regularize": False}}
@@ -113,30 +121,32 @@ class _Search:
 
 
 def _step(design: Array, target: Array, prior: Quadratic) -> tuple[Array, float]:
-    gaussian = Gaussian.of(design, target, prior)
+    gaussian = DenseGaussian.of(design, target, prior)
     distance = float(np.linalg.norm(gaussian.triangle @ gaussian.mean))
     return gaussian.mean, distance if np.isfinite(distance) else np.inf
 
 
-def search(given: Given, start: Point, tolerance: float, *, pressure: float = 1.0, evaluations: int = 4000) -> Found:
+def search(
+    density: ConditionalDensity, start: Point, tolerance: float, *, barrier: float = 1.0, evaluations: int = 4000
+) -> Found:
     """Climb from a feasible point until the mode is within `tolerance` standard deviations, or no step gains.
 
-    Bounds act as logarithmic barriers, whose weight falls in steps from 1 to `pressure`.
+    Bounds act as logarithmic barriers, whose weight falls in steps from 1 to `barrier`.
     """
-    for level in np.geomspace(1.0, pressure, 1 + int(np.ceil(-np.log10(pressure) / 1.5)))[:-1]:
-        start = _Search(given, start, 0.3 * level**0.5, level).run(evaluations).point
-    return _Search(given, start, tolerance, pressure).run(evaluations)
+    for level in np.geomspace(1.0, barrier, 1 + int(np.ceil(-np.log10(barrier) / 1.5)))[:-1]:
+        start = _Search(density, start, 0.3 * level**0.5, level).run(evaluations).point
+    return _Search(density, start, tolerance, barrier).run(evaluations)
 
 
-def feasible(given: Given, start: Array | None) -> Point:
+def feasible(density: ConditionalDensity, start: Array | None) -> Point:
     """Where a search begins: at `start`, or else at or near the prior's centre, where the density is not zero."""
-    target = given.target
+    target = density.target
 
     def at(x: Array) -> Point:
-        v = np.r_[target.chart.latent(x), np.zeros(len(target.extras))]
-        z = np.zeros(target.size) if np.array_equal(v, target.offset) else given.locate(np.nan_to_num(v))
-        point = given.evaluate(z)
-        inside = np.isfinite(v).all() and given.gaps(point)[0].all()
+        v = np.r_[target.coordinates.latent(x), np.zeros(len(target.extras))]
+        z = np.zeros(target.size) if np.array_equal(v, target.offset) else density.locate(np.nan_to_num(v))
+        point = density.evaluate(z)
+        inside = np.isfinite(v).all() and density.gaps(point)[0].all()
         return point if inside else point._replace(predicted=None, log_density=-np.inf)
 
     first = at(target.problem.prior.center if start is None else start)
@@ -145,10 +155,10 @@ def feasible(given: Given, start: Array | None) -> Point:
     if start is not None:
         cause = "the forward model fails there" if first.failed else "the prior or the noise model rules it out"
         raise InputError(f"The posterior is zero at start: {cause}. Choose another start, inside any bounds.")
-    best = max(map(at, _levels(given)), key=lambda point: point.log_density)
+    best = max(map(at, _levels(density)), key=lambda point: point.log_density)
     if best.predicted is not None:
         return best
-    for point in map(given.evaluate, np.random.default_rng(0).standard_normal((100, target.size))):
+    for point in map(density.evaluate, np.random.default_rng(0).standard_normal((100, target.size))):
         if point.predicted is not None:
             return point
     raise InputError(
@@ -157,12 +167,14 @@ def feasible(given: Given, start: Array | None) -> Point:
     )
 
 
-def _levels(given: Given) -> Iterator[Array]:
-    """The prior's centre, raised or lowered by various amounts and kept inside the walls."""
-    target, center = given.target, given.target.problem.prior.center
-    size = rms((given.unit_basis * given.stretch)[:, ~target.flat]) * np.sqrt(target.size) or 1.0
-    lower, upper = target.chart.walls or (-np.inf, np.inf)
-    for shift in size * 10.0 ** np.arange(-2, 4):
-        margin = np.minimum(shift, (upper - lower) / 4)
+def _levels(density: ConditionalDensity) -> Iterator[Array]:
+    """The prior's centre, raised or lowered by various amounts and kept inside any constraints."""
+    target = density.target
+    center, constraints = target.problem.prior.center, target.coordinates.constraints
+    size = rms(density.expand(np.random.default_rng(0).standard_normal((8, target.size)) * ~target.flat))
+    for shift in size * 10.0 ** np.arange(-2, 4) if size else 10.0 ** np.arange(-24, 25):
         for sign in (1, -1):
-            yield np.clip(center + sign * shift, lower + margin, upper - margin)
+            if constraints is None:
+                yield center + sign * shift
+            else:
+                yield constraints.inward(center + sign * shift * constraints.is_box, shift)

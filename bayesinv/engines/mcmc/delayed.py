@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.laplace import Laplace
-from bayesinv.engines.target import Given, Point, Target
+from bayesinv.engines.laplace.fit import LaplaceFit
+from bayesinv.engines.target import ConditionalDensity, Point, Target
 from bayesinv.errors import InputError
 from bayesinv.operators.base import NonlinearOperator, attempt
 from bayesinv.operators.nonlinear import Nonlinear
@@ -17,7 +17,7 @@ from bayesinv.operators.parametric import Parametric
 class Surrogate:
     """A cheap forward model, shifted and tilted so that at the mode it has the true model's value and slope."""
 
-    def __init__(self, target: Target, cheap: Any, fit: Laplace | None) -> None:
+    def __init__(self, target: Target, cheap: Any, fit: LaplaceFit | None) -> None:
         problem = target.problem
         if isinstance(problem.forward, Parametric) or isinstance(cheap, Parametric):
             raise InputError("cheap= cannot be used with a Parametric operator. Make its parameters part of x.")
@@ -32,9 +32,7 @@ class Surrogate:
         if fit is not None and (predicted := attempt(self._predict, fit.latent)) is not None:
             slope = attempt(lambda: self.problem.operator(x=fit.x).to_dense())
             if slope is not None and np.isfinite(slope).all() and np.isfinite(predicted).all():
-                slope = np.hstack(
-                    [slope * np.exp(target.chart.log_slope(fit.latent[: target.cells])), target.patterns.T]
-                )
+                slope = np.hstack([slope * target.slope(fit.latent), target.patterns.T])
                 self.tilt = fit.found.jacobian - slope
                 self.shift = fit.found.point.predicted - predicted - self.tilt @ fit.latent
 
@@ -44,11 +42,11 @@ class Surrogate:
             predicted = predicted + v[self.target.cells :] @ self.target.patterns
         return predicted if self.tilt is None else predicted + self.tilt @ v
 
-    def evaluate(self, given: Given, z: Array, truly: Callable[[Array], Point]) -> Point:
+    def evaluate(self, density: ConditionalDensity, z: Array, truly: Callable[[Array], Point]) -> Point:
         """The cheap density. Where that is zero the true one stands in, so that no part of the posterior is lost."""
-        v = given.latent(z)
-        log_prior = given.log_prior(z, v)
+        v = density.latent(z)
+        log_prior = density.log_prior(z, v)
         if not log_prior > -np.inf:
             return Point(z, v, None, -np.inf, -np.inf)
-        point = given.weigh(z, v, attempt(self._predict, v), log_prior)
+        point = density.weigh(z, v, attempt(self._predict, v), log_prior)
         return truly(z) if point.predicted is None else point

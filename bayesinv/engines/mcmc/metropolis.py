@@ -14,13 +14,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.laplace import Laplace
-from bayesinv.engines.laplace.gaussian import Gaussian
+from bayesinv.engines.laplace.fit import LaplaceFit
+from bayesinv.engines.laplace.gaussian import DenseGaussian
 from bayesinv.engines.laplace.search import feasible
 from bayesinv.engines.mcmc.chains import Kernel, State
 from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.moves import Move
-from bayesinv.engines.target import Given, Point, Target
+from bayesinv.engines.target import ConditionalDensity, Point, Target
 from bayesinv.errors import InputError
 from bayesinv.operators.base import attempt
 
@@ -32,7 +32,7 @@ class Metropolis(Kernel):
     """With no `fit`, the coordinates are the prior's, and chains start at `origin` or at draws of the prior."""
 
     target: Target
-    fit: Laplace | None
+    fit: LaplaceFit | None
     move: Move
     tune: int
     origin: Array | None = None
@@ -41,8 +41,8 @@ class Metropolis(Kernel):
     block = 5
 
     @cached_property
-    def anchor(self) -> Given:
-        return self.target.given(self.target.start) if self.fit is None else self.fit.given
+    def anchor(self) -> ConditionalDensity:
+        return self.target.conditional(self.target.start) if self.fit is None else self.fit.density
 
     @cached_property
     def scale_move(self) -> Move:
@@ -52,25 +52,25 @@ class Metropolis(Kernel):
     def held_moves(self) -> dict[int, Move]:
         """For each scale that can change while `x` and the prediction stay."""
         names = self.target.hyperpriors
-        shaping = ["prior_length", *self.target.parameters]
+        shaping = [*self.target.lengths, *self.target.parameters]
         return {i: Move(f"t{i}", "walk", 1, learns=False) for i, name in enumerate(names) if name not in shaping}
 
     def start(self, rng: np.random.Generator) -> State:
-        given, size = self.anchor, self.target.size
-        point = feasible(given, self.origin) if self.fit is None else self.fit.found.point
+        density, size = self.anchor, self.target.size
+        point = feasible(density, self.origin) if self.fit is None else self.fit.found.point
         if self.fit is not None or self.origin is None:
             # Chains start apart, so that R-hat means something, but not where the approximation is absurd.
             away = rng.standard_normal(size)
             away = away if self.fit is None else self.fit.gaussian.from_white(away) - self.fit.gaussian.mean
             with np.errstate(all="ignore"):
-                nearer = (given.evaluate(point.z + 0.7**k * away) for k in range(40))
+                nearer = (density.evaluate(point.z + 0.7**k * away) for k in range(40))
                 point = next((p for p in nearer if p.log_density > point.log_density - size - 10), point)
-        state: State = {"t": given.t, "subchain": 2.0}
-        for move in [self.move, *([self.scale_move] if len(given.t) else []), *self.held_moves.values()]:
+        state: State = {"t": density.t, "subchain": 2.0}
+        for move in [self.move, *([self.scale_move] if len(density.t) else []), *self.held_moves.values()]:
             move.start(state, self.tune)
-        if self.fit is not None and len(given.t):
+        if self.fit is not None and len(density.t):
             state["t_root"] = self.fit.scale_root
-        state["t_shift"] = given.t
+        state["t_shift"] = density.t
         return state | point._asdict()
 
     def warm(self, state: State, rng: np.random.Generator, steps: range) -> None:
@@ -89,8 +89,7 @@ class Metropolis(Kernel):
                 for _ in range(thin):
                     walker.sweep()
                 v = walker.point.v
-                row = {"x": target.x(v), **{name: walker.given.values[name] for name in target.hyperpriors}}
-                row |= dict(zip(target.extras, v[target.cells :], strict=True)) | walker.counts
+                row = {"x": target.x(v)} | target.report(v, walker.density.values) | walker.counts
                 row |= {"acceptance_rate": sum(walker.chances) / len(walker.chances), "diverging": False}
                 for name, value in row.items():
                     rows[name].append(value)
@@ -103,26 +102,26 @@ class _Walker:
     def __init__(self, kernel: Metropolis, state: State, rng: np.random.Generator, *, tuning: bool) -> None:
         self.kernel, self.state, self.rng, self.tuning = kernel, state, rng, tuning
         self.point = Point(*(state[name] for name in Point._fields))
-        self.given = kernel.target.given(state["t"], kernel.anchor) if len(state["t"]) else kernel.anchor
-        self.frame = self._frame(self.given)
+        self.density = kernel.target.conditional(state["t"], kernel.anchor) if len(state["t"]) else kernel.anchor
+        self.frame = self._frame(self.density)
         self.u = self._coordinates()
         self.chances: list[float] = []
         self.counts = {"n_steps": 0, "evaluations": 0, "failures": 0}
 
-    def _frame(self, given: Given) -> Gaussian | None:
+    def _frame(self, density: ConditionalDensity) -> DenseGaussian | None:
         fit = self.kernel.fit
-        return None if fit is None else fit.gaussian if given is fit.given else fit.linearization.gaussian(given)[0]
+        return None if fit is None else fit.gaussian if density is fit.density else fit.linearization.gaussian(density)
 
     def _coordinates(self) -> Array:
         z = self.point.z
         return self.kernel.move.inward(self.state, z if self.frame is None else self.frame.whiten(z))
 
-    def _z(self, u: Array, frame: Gaussian | None) -> Array:
+    def _z(self, u: Array, frame: DenseGaussian | None) -> Array:
         w = self.kernel.move.outward(self.state, u)
         return w if frame is None else frame.from_white(w)
 
-    def _evaluate(self, given: Given, z: Array) -> Point:
-        point = given.evaluate(z)
+    def _evaluate(self, density: ConditionalDensity, z: Array) -> Point:
+        point = density.evaluate(z)
         self.counts["evaluations"] += 1
         self.counts["failures"] += point.failed
         return point
@@ -137,35 +136,35 @@ class _Walker:
         kernel, state = self.kernel, self.state
         steps = state["x_repeats"]
         self.counts["n_steps"] += steps
-        self.walls = self._walls()
+        self.constraints = self._constraints()
         if kernel.surrogate is None:
-            self._move_x(steps, lambda z: self._evaluate(self.given, z))
+            self._move_x(steps, lambda z: self._evaluate(self.density, z))
         else:
             self._move_x_delayed(steps, kernel.surrogate)
-        if len(self.given.t):
+        if len(self.density.t):
             if kernel.proposal is not None:
                 self.u = self._coordinates()
             for factor in kernel.scale_move.factors(state["t_repeats"], self.rng):
                 self._move_scales(factor)
             held = list(kernel.held_moves.items())
             if held and self._move_scale_alone(*held[self.rng.integers(len(held))]):
-                self.frame = self._frame(self.given)
+                self.frame = self._frame(self.density)
                 self.u = self._coordinates()
-        state |= self.point._asdict() | {"t": self.given.t}
+        state |= self.point._asdict() | {"t": self.density.t}
 
     def learn(self, index: int) -> None:
         kernel, state = self.kernel, self.state
         self.u = kernel.move.learn(state, self.u, index)
         kernel.move.review(state, self.point.v, index)
-        if len(self.given.t):
-            kernel.scale_move.learn(state, kernel.scale_move.inward(state, self.given.t), index)
-            kernel.scale_move.review(state, self.given.t, index)
+        if len(self.density.t):
+            kernel.scale_move.learn(state, kernel.scale_move.inward(state, self.density.t), index)
+            kernel.scale_move.review(state, self.density.t, index)
 
     def _move_x(self, steps: int, evaluate: Callable[[Array], Point]) -> None:
         kernel, state, move = self.kernel, self.state, self.kernel.move
         for factor in move.factors(steps, self.rng):
             if kernel.proposal is None:
-                u, log_hastings = move.propose(self.u, state["x_step"] * factor, self.rng, self.walls)
+                u, log_hastings = move.propose(self.u, state["x_step"] * factor, self.rng, self.constraints)
                 point = evaluate(self._z(u, self.frame))
             else:
                 u, (point, log_hastings) = self.u, self._ask_user(kernel.proposal, evaluate)
@@ -185,23 +184,25 @@ class _Walker:
                 f"proposal must return a pair: the new x, with {target.cells} values, and the one number "
                 "ln q(x | new) - ln q(new | x), which is 0 for a symmetric proposal."
             )
-        v[: target.cells] = target.chart.latent(np.asarray(answer[0], dtype=float).reshape(-1))
+        v[: target.cells] = target.coordinates.latent(np.asarray(answer[0], dtype=float).reshape(-1))
         if not np.isfinite(v).all():
             return self.point, -np.inf
-        slopes = target.chart.log_slope(self.point.v[: target.cells]) - target.chart.log_slope(v[: target.cells])
-        return evaluate(self.given.locate(v)), float(np.sum(answer[1]) + slopes.sum())
+        slopes = target.coordinates.log_slope(self.point.v[: target.cells]) - target.coordinates.log_slope(
+            v[: target.cells]
+        )
+        return evaluate(self.density.locate(v)), float(np.sum(answer[1]) + slopes.sum())
 
     def _move_x_delayed(self, steps: int, surrogate: Surrogate) -> None:
         """Short chains under the cheap model propose, and the true model has the last word."""
-        state, given = self.state, self.given
+        state, density = self.state, self.density
 
         def cheaply(z: Array) -> Point:
-            return surrogate.evaluate(given, z, lambda z: self._evaluate(given, z))
+            return surrogate.evaluate(density, z, lambda z: self._evaluate(density, z))
 
         length = min(round(state["subchain"]), steps)
         for _ in range(math.ceil(steps / length)):
             if self.rng.random() < 0.05:  # the cheap model alone might never propose some of the posterior
-                self._move_x(1, lambda z: self._evaluate(given, z))
+                self._move_x(1, lambda z: self._evaluate(density, z))
                 continue
             u, true = self.u, self.point
             self.point = first = cheaply(true.z)
@@ -209,7 +210,7 @@ class _Walker:
             last, self.point = self.point, true
             if last is first:
                 continue
-            point = self._evaluate(given, last.z)
+            point = self._evaluate(density, last.z)
             accepted, chance = self._accepts(
                 point.log_density - true.log_density - last.log_density + first.log_density
             )
@@ -217,44 +218,43 @@ class _Walker:
             if self.tuning:
                 state["subchain"] = min(max(state["subchain"] * math.exp(0.1 * (chance - 0.6)), 1.0), steps)
 
-    def _walls(self) -> tuple[Array, Array] | None:
-        """The prior's bounds, as unit normals and offsets in `u`."""
+    def _constraints(self) -> tuple[Array, Array] | None:
+        """The prior's constraints, as unit normals and offsets in `u`."""
         target = self.kernel.target
-        if target.chart.walls is None or self.kernel.proposal is not None:
+        if target.coordinates.constraints is None or self.kernel.proposal is not None:
             return None
-        corners = self.given.latent(self._z(np.eye(target.size + 1, target.size, -1), self.frame))[:, : target.cells]
-        lower, upper = target.chart.walls
-        normals = (corners[1:] - corners[0]).T
-        normals, offsets = np.vstack([normals, -normals]), np.r_[corners[0] - lower, upper - corners[0]]
+        corners = self.density.latent(self._z(np.eye(target.size + 1, target.size, -1), self.frame))[:, : target.cells]
+        matrix, floors = target.coordinates.constraints.inequalities
+        normals, offsets = matrix @ (corners[1:] - corners[0]).T, matrix @ corners[0] - floors
         lengths = np.linalg.norm(normals, axis=1)
-        kept = np.isfinite(offsets) & (lengths > 0)
+        kept = lengths > 0
         return normals[kept] / lengths[kept, None], offsets[kept] / lengths[kept]
 
     def _move_scales(self, factor: float) -> None:
         """All the scales at once, with `x` following."""
         move, state = self.kernel.scale_move, self.state
-        u, log_ratio = move.propose(move.inward(state, self.given.t), state["t_step"] * factor, self.rng)
-        given = self.kernel.target.given(move.outward(state, u), self.given)
-        frame = attempt(self._frame, given) if given.log_hyperprior > -np.inf else None
-        if frame is None and (self.frame is not None or not given.log_hyperprior > -np.inf):
-            self.counts["failures"] += bool(given.log_hyperprior > -np.inf and self.kernel.target.parameters)
+        u, log_ratio = move.propose(move.inward(state, self.density.t), state["t_step"] * factor, self.rng)
+        density = self.kernel.target.conditional(move.outward(state, u), self.density)
+        frame = attempt(self._frame, density) if density.log_hyperprior > -np.inf else None
+        if frame is None and (self.frame is not None or not density.log_hyperprior > -np.inf):
+            self.counts["failures"] += bool(density.log_hyperprior > -np.inf and self.kernel.target.parameters)
             self._accepts(-np.inf, move)
             return
-        point = self._evaluate(given, self._z(self.u, frame))
+        point = self._evaluate(density, self._z(self.u, frame))
         if frame is not None and self.frame is not None:
             log_ratio += frame.log_volume - self.frame.log_volume
         if self._accepts(log_ratio + point.log_density - self.point.log_density, move)[0]:
-            self.given, self.frame, self.point = given, frame, point
+            self.density, self.frame, self.point = density, frame, point
 
     def _move_scale_alone(self, index: int, move: Move) -> bool:
         """One scale with `x` held, which needs no call of the model and serves where the approximation is poor."""
-        t, old = np.array(self.given.t), self.point
+        t, old = np.array(self.density.t), self.point
         t[index] += self.state[f"{move.name}_step"] * self.rng.standard_normal()
-        given = self.kernel.target.given(t, self.given)
-        shrink = self.given.stretch / given.stretch
+        density = self.kernel.target.conditional(t, self.density)
+        shrink = self.density.stretch / density.stretch
         z = old.z * shrink
-        point = given.weigh(z, old.v, old.predicted, given.log_prior(z, old.v))
+        point = density.weigh(z, old.v, old.predicted, density.log_prior(z, old.v))
         accepted = self._accepts(point.log_density - old.log_density + float(np.log(shrink).sum()), move)[0]
         if accepted:
-            self.given, self.point = given, point
+            self.density, self.point = density, point
         return accepted

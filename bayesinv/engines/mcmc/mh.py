@@ -18,7 +18,6 @@ from bayesinv.engines.mcmc.metropolis import Metropolis, Proposal
 from bayesinv.engines.mcmc.moves import Move
 from bayesinv.engines.target import Target
 from bayesinv.errors import InputError, warn
-from bayesinv.priors.base import GaussianPrior
 from bayesinv.problem import Problem
 
 TUNE = 500
@@ -81,13 +80,16 @@ def run_metropolis(
         raise InputError(f"informed must be True or False; got {informed!r}.")
     with limit_cores(1):  # the draws must not change with the number of BLAS threads
         fit = fit_laplace(problem, start) if informed else None
-        target = Target(problem) if fit is None else fit.given.target
-        origin = None if start is None else target.chart.as_start(start)
+        target = Target(problem) if fit is None else fit.density.target
+        origin = None if start is None else target.coordinates.as_start(start)
         surrogate = None if cheap is None else Surrogate(target, cheap, fit)
         if proposal is not None:
             _check_density(target)
         elif fit is None and target.flat.any():
-            raise InputError("informed=False shapes the proposals by the prior, and this one is flat. Leave it out.")
+            raise InputError(
+                "informed=False shapes the proposals by the prior, and this one is flat, "
+                "or known only by its density. Leave it out."
+            )
     move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
     kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
     settings: dict[str, Any] = {"method": "mh" if kind == "walk" else "pcn", "steps": steps, "start": origin}
@@ -115,10 +117,10 @@ def _move(
     repeats = (steps, steps) if steps else usual
     if kind == "walk":
         return Move("x", kind, size, size <= _LEARNS and not is_users, None, repeats)
-    # A Gaussian prior is its own best reference, and between walls so is the uncut posterior. Any other is only near
-    # the truth, so it is corrected, and given heavy tails lest a chain stick where the posterior is wider.
-    is_gaussian = isinstance(getattr(prior, "base", prior), GaussianPrior)
-    if angle is not None or (is_gaussian and (target.chart.walls is not None or not informed)):
+    # A Gaussian prior is its own best reference, and within constraints so is the untruncated posterior. Any other is
+    # only near the truth, so it is corrected, and given heavy tails lest a chain stick where the posterior is wider.
+    is_gaussian = target.coordinates.has_quadratic and prior.underlying.gaussian is not None
+    if angle is not None or (is_gaussian and (target.coordinates.constraints is not None or not informed)):
         return Move("x", kind, size, False, angle, repeats)
     return Move("x", "student", size, size <= _LEARNS, None, repeats)
 
@@ -133,7 +135,7 @@ def report_failures(evaluations: int, failures: int) -> None:
 
 
 def _check_density(target: Target) -> None:
-    basis = target.given(target.start).unit_basis
+    basis = target.conditional(target.start).unit_basis
     if (
         target.extras
         or np.linalg.matrix_rank(basis / np.abs(basis).max(axis=1, keepdims=True).clip(1e-300), rtol=1e-7)

@@ -12,7 +12,7 @@ from bayesinv._core.arrays import Array
 from bayesinv.engines.mcmc.chains import State
 
 _NU = 5.0  # the degrees of freedom of the heavy-tailed reference
-_WINDOWS = (0.0, 0.1, 0.2, 0.4, 0.8)  # the shares of the warm-up after which the coordinates are fitted anew
+_WINDOWS = (0.0, 0.1, 0.2, 0.4, 0.8)  # the fractions of the warm-up after which the coordinates are fitted anew
 _REVIEWS = (0.0, 0.1, 0.2, 0.4, 1.0)  # and those after which the number of steps in a draw is set anew
 _SLOWEST = 7.0  # the autocorrelation time, in draws, that the slowest of the watched numbers should have
 _WATCHED = 12
@@ -59,15 +59,15 @@ class Move:
         return list(np.where(short, rng.uniform(0.1, 0.6, count), rng.uniform(0.8, 1.25, count)).tolist())
 
     def propose(
-        self, u: Array, step: float, rng: np.random.Generator, walls: tuple[Array, Array] | None = None
+        self, u: Array, step: float, rng: np.random.Generator, constraints: tuple[Array, Array] | None = None
     ) -> tuple[Array, float]:
-        """A new `u`, and `ln q(u | new) - ln q(new | u)`. With `walls`, the path to it is reflected at them."""
+        """A new `u`, and `ln q(u | new) - ln q(new | u)`. With `constraints`, the path to it is reflected at them."""
         velocity, curved = rng.standard_normal(self.size), self.kind != "walk"
         if self.kind == "student":
             velocity *= math.sqrt((_NU + u @ u) / rng.chisquare(_NU + self.size))
         step = min(step, math.pi / 2) if curved else step
-        if walls is not None:
-            new = reflect(u, velocity, step, *walls, curved=curved)
+        if constraints is not None:
+            new = reflect(u, velocity, step, *constraints, curved=curved)
         else:
             new = math.cos(step) * u + math.sin(step) * velocity if curved else u + step * velocity
         if self.kind == "student":
@@ -103,10 +103,10 @@ class Move:
             state[f"{self.name}_repeats"] = int(np.clip(wanted, *self.repeats))
 
 
-def _note(history: Array, row: Array, index: int, shares: tuple[float, ...]) -> Array | None:
+def _note(history: Array, row: Array, index: int, fractions: tuple[float, ...]) -> Array | None:
     """Enter a row. If it ends a window that is long enough to learn from, return that window."""
     history[index] = row
-    ends = [int(share * len(history)) for share in shares]
+    ends = [int(fraction * len(history)) for fraction in fractions]
     if index + 1 not in ends:
         return None
     window = history[ends[ends.index(index + 1) - 1] : index + 1]
@@ -147,13 +147,13 @@ def reflect(u: Array, velocity: Array, time: float, normals: Array, offsets: Arr
             hits = np.where(amplitude > offsets, np.arctan2(rate, height) + np.arccos(-offsets / amplitude), np.inf)
         else:
             hits = np.where(rate < 0, -(height + offsets) / rate, np.inf)
-        wall = int(np.argmin(np.nan_to_num(hits, nan=np.inf)))
-        t = min(max(hits[wall], 0.0), time) if hits[wall] < time else time
+        first = int(np.argmin(np.nan_to_num(hits, nan=np.inf)))
+        t = min(max(hits[first], 0.0), time) if hits[first] < time else time
         if curved:
             u, velocity = math.cos(t) * u + math.sin(t) * velocity, math.cos(t) * velocity - math.sin(t) * u
         else:
             u = u + t * velocity
         if t == time:
             return u
-        velocity, time = velocity - 2 * (normals[wall] @ velocity) * normals[wall], time - t
+        velocity, time = velocity - 2 * (normals[first] @ velocity) * normals[first], time - t
     return start

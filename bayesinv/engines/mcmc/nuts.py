@@ -1,4 +1,4 @@
-"""The engine that runs nutpie's NUTS on a problem's PyMC model."""
+"""The engine that runs nutpie's NUTS on a problem's PyMC model, or on its target."""
 
 import signal
 import tempfile
@@ -13,11 +13,13 @@ import numpy as np
 
 from bayesinv._core import progress
 from bayesinv._core.arrays import Array, as_count, as_probability
+from bayesinv._core.immutable import is_users
 from bayesinv._core.parallel import iter_tasks
 from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
 from bayesinv._core.seeds import stream
 from bayesinv.engines import limits
 from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.density import LogDensity
 from bayesinv.engines.laplace.estimate import several_modes
 from bayesinv.errors import warn
 from bayesinv.operators.base import NonlinearOperator
@@ -25,15 +27,45 @@ from bayesinv.problem import Problem
 
 if TYPE_CHECKING:
     from bayesinv.engines.pymc.density import Density
+    from bayesinv.engines.pymc.model import Translation
 
 _TURN = 25  # draws that one chain makes before the next has the core
 _COMPILE_AFTER = 25_000  # evaluations in one chain; by then four chains have taken about as long as compiling does
 _LENGTH_ERROR = 1e-3
 
 
+class _Direct:
+    """The target, with the methods of a PyMC model's density."""
+
+    def __init__(self, problem: Problem, start: Any) -> None:
+        self.density = LogDensity(problem, start)
+        self.start = self.density.start
+        self.names = list(self.density.unpack(np.zeros(self.density.size))[1])
+
+    def __call__(self, z: Array, *, compiled: bool = False) -> tuple[float, Array]:
+        return self.density.with_gradient(z)
+
+    def draw(self, z: Array) -> tuple[Array, list[float]]:
+        x, values = self.density.unpack(z)
+        return x, list(values.values())
+
+
+def _takes_target(problem: Problem) -> bool:
+    """Whether the target is no slower than a PyMC model, whose graph would mostly call back into Python."""
+    prior = problem.prior
+    if prior.is_structured:
+        return False
+    if not prior.reparameterization().has_quadratic:
+        return True
+    if set(prior.scales) & set(problem.unknowns) - {"prior_std"}:  # the model interpolates the factor over lengths
+        return False
+    is_python = not problem.is_linear and not hasattr(problem.forward, "graph")
+    return is_users(type(problem.noise)) or (is_python and not problem.unknowns and bool(prior.underlying.gaussian))
+
+
 @dataclass(frozen=True)
 class _Job:
-    density: "Density"
+    density: "Density | _Direct"
     cells: int
     draws: int
     thin: int
@@ -154,8 +186,30 @@ def _on_workers(job: _Job, request: Request, x: Array, advance: Callable[[int], 
     return [found[row] for row in rows]
 
 
-def _stopped(count: int, total: int, at_walls: bool) -> str:
-    if at_walls:
+def _density(problem: Problem, start: Any) -> tuple["Density | _Direct", "Translation | None"]:
+    if _takes_target(problem):
+        return _Direct(problem, start), None
+    from bayesinv.engines.pymc.density import Density
+    from bayesinv.engines.pymc.model import translate
+
+    translation = translate(problem, start, reduce=True)
+    if translation.guide.rival:
+        warn(several_modes(translation.guide.rival))
+    return Density(translation), translation
+
+
+def _calls_python(model: Any) -> bool:
+    """Whether the model's graph calls NumPy code, which may be a user's."""
+    from pytensor.graph.traversal import ancestors
+
+    from bayesinv._core.adapters.ops import Call
+
+    nodes = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics])
+    return any(isinstance(node.owner.op, Call) for node in nodes if node.owner)
+
+
+def _stopped(count: int, total: int, at_bounds: bool) -> str:
+    if at_bounds:
         return (
             f"{count} of {total} trajectories were stopped, most likely at the prior's bounds, which NUTS cannot bend "
             "around where the covariance is singular. The draws are right, but may mix slowly. Use a rougher prior, or "
@@ -189,10 +243,7 @@ class NUTS(Engine):
         return None
 
     def sample(self, problem: Problem, request: Request) -> Draws:
-        from bayesinv.engines.pymc.density import Density
-        from bayesinv.engines.pymc.model import translate
-
-        is_hard = problem.prior.is_structured
+        is_hard = problem.prior.is_structured or not problem.prior.reparameterization().has_quadratic
         settings = {
             "tune": (600 if is_hard else 400) if self.tune is None else as_count(self.tune, "tune", least=20),
             "target_accept": as_probability(
@@ -204,10 +255,8 @@ class NUTS(Engine):
             "low_rank": not problem.is_linear_gaussian and problem.grid.size <= limits.DENSE_STEP,
         }
         with limit_threads(1):
-            translation = translate(problem, self.start, reduce=True)
-            density = Density(translation)
-        if translation.guide.rival:
-            warn(several_modes(translation.guide.rival))
+            density, translation = _density(problem, self.start)
+        settings["relay"] = translation is None or _calls_python(translation.model)
         job = _Job(density, problem.grid.size, request.draws, request.thin, request.seed, request.dtype, settings)
         x = request.allocate(problem.grid.size)
         steps = request.chains * (settings["tune"] + request.draws * request.thin)
@@ -220,9 +269,11 @@ class NUTS(Engine):
         stats = {name: np.stack([own[name][:kept] for own in found]) for name in found[0]}
         values = dict(zip(density.names, np.moveaxis(stats.pop("values"), -1, 0), strict=True))
         if failures := int(stats["failures"].sum()):
-            warn(_stopped(failures, len(found) * kept * request.thin, "x_inside" in translation.model.named_vars))
+            at_bounds = translation is not None and "x_inside" in translation.model.named_vars
+            if at_bounds or not problem.is_linear or problem.prior.reparameterization().has_quadratic:
+                warn(_stopped(failures, len(found) * kept * request.thin, at_bounds))
         tolerance = 0.0
-        if translation.root is not None:
+        if translation is not None and translation.root is not None:
             with limit_threads(1):
                 tolerance = max(
                     map(translation.root.error, np.quantile(values["prior_length"], [0.01, 0.25, 0.5, 0.75, 0.99]))

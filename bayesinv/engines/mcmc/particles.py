@@ -18,7 +18,7 @@ from bayesinv.engines.target import Target
 from bayesinv.errors import InputError
 from bayesinv.operators.base import attempt
 
-_KEPT = 0.5  # the share of the effective particles that a stage keeps
+_KEPT = 0.5  # the fraction of the effective particles that a stage keeps
 _MIXED = 0.15  # particles move until their correlation with where they were is below this, or stops falling
 _NEAR = 2.0  # the spread, in its free coordinate, with which a vague scale begins
 _SWEEPS = 100  # the most in one stage; each keeps the stage's density, so fewer only leave more copies
@@ -53,14 +53,14 @@ class Particles:
 
 
 class Tempering:
-    """What is done to the swarms of one posterior.
+    """What is done to the particles of one posterior.
 
     A vague hyperprior puts hardly a draw where the data are. So such a scale begins as a Gaussian about its start.
     That stands as the prior, and the likelihood takes the ratio of the two, which leaves their product as it is.
     """
 
     def __init__(self, target: Target) -> None:
-        self.target, self.anchor = target, target.given(target.start)
+        self.target, self.anchor = target, target.conditional(target.start)
         self.vague = {
             i: p for i, (name, p) in enumerate(target.hyperpriors.items()) if target.problem.start[name] != p.median
         }
@@ -71,7 +71,7 @@ class Tempering:
         t = np.array([p.to_free(p.draw(count, rng)) for p in target.hyperpriors.values()]).reshape(-1, count).T
         for i in self.vague:
             t[:, i] = rng.normal(self.anchor.t[i], _NEAR, count)
-        places = np.hstack([target.chart.draw(target.values(t), count, rng), t])
+        places = np.hstack([target.coordinates.draw(target.values(t), count, rng), t])
         v, log_prior, log_likelihood, failures = self._evaluate(places)
         if (alive := int(np.isfinite(log_likelihood).sum())) < 20:
             raise InputError(
@@ -80,20 +80,24 @@ class Tempering:
             )
         return Particles(places, v, log_prior, log_likelihood, count, failures)
 
-    def turn(self, swarm: Particles, rng: np.random.Generator) -> None:
+    def turn(self, particles: Particles, rng: np.random.Generator) -> None:
         """One sweep of Metropolis steps. A stage ends when the particles forget its start, or spread no more."""
-        if not swarm.spread.size:
-            _cool(swarm, rng)
-            swarm.origin = np.column_stack([swarm.places, swarm.log_likelihood])
+        if not particles.spread.size:
+            _cool(particles, rng)
+            particles.origin = np.column_stack([particles.places, particles.log_likelihood])
         for kind in range(len(_PROPOSALS)):
-            self._move(swarm, kind, rng)
-        now, origin, sweeps = np.column_stack([swarm.places, swarm.log_likelihood]), swarm.origin, len(swarm.spread)
+            self._move(particles, kind, rng)
+        now, origin, sweeps = (
+            np.column_stack([particles.places, particles.log_likelihood]),
+            particles.origin,
+            len(particles.spread),
+        )
         # One less the correlation of each column with its past.
         lost = np.nan_to_num(((now - origin) ** 2).mean(axis=0) / (now.var(axis=0) + origin.var(axis=0)), nan=1.0)
-        swarm.spread = spread = np.r_[swarm.spread, np.sort(lost)[: 1 + len(lost) // 10].mean()]
+        particles.spread = spread = np.r_[particles.spread, np.sort(lost)[: 1 + len(lost) // 10].mean()]
         if spread[-1] > 1 - _MIXED or (sweeps >= 5 and spread[-1] <= 1.15 * spread[sweeps // 2]) or sweeps >= _SWEEPS:
-            swarm.origin = swarm.spread = np.zeros(0)
-        swarm.turns += 1
+            particles.origin = particles.spread = np.zeros(0)
+        particles.turns += 1
 
     def _evaluate(self, places: Array) -> tuple[Array, Array, Array, int]:
         """`v`, the log prior, the log likelihood, and how often the model failed.
@@ -102,22 +106,24 @@ class Tempering:
         """
         target, problem = self.target, self.target.problem
         z, t = places[:, : target.size], places[:, target.size :]
-        if target.parameters or "prior_length" in target.hyperpriors or target.levels:
+        if target.parameters or target.lengths or target.levels:
             rows = [self._evaluate_one(own, scales) for own, scales in zip(z, t, strict=True)]
             v, log_prior, log_likelihood, failed = map(np.array, zip(*rows, strict=True))
         else:
-            given = target.given(t, self.anchor)
-            v = given.latent(z)
-            log_prior, x = given.log_prior(z, v), target.x(v)
+            density = target.conditional(t, self.anchor)
+            v = density.latent(z)
+            log_prior, x = density.log_prior(z, v), target.x(v)
             if problem.is_linear:
-                predicted = given.predict(v)
+                predicted = density.predict(v)
             else:
                 predicted = np.full((len(z), len(problem.data)), np.nan)
                 for i in np.flatnonzero(log_prior > -np.inf).tolist():
-                    if (row := attempt(given.forward, x[i])) is not None and row.shape == problem.data.shape:
+                    if (row := attempt(density.forward, x[i])) is not None and row.shape == problem.data.shape:
                         predicted[i] = row
             finite = np.isfinite(predicted).all(axis=1)
-            log_likelihood = np.where(finite, given.log_likelihood(np.where(finite[:, None], predicted, 0.0)), -np.inf)
+            log_likelihood = np.where(
+                finite, density.log_likelihood(np.where(finite[:, None], predicted, 0.0)), -np.inf
+            )
             failed = np.isnan(predicted).any(axis=1) & (log_prior > -np.inf)
         for i, hyperprior in self.vague.items():
             near = -0.5 * (((t[:, i] - self.anchor.t[i]) / _NEAR) ** 2 + LOG_2PI) - math.log(_NEAR)
@@ -127,48 +133,48 @@ class Tempering:
         return v, np.where(possible, log_prior, -np.inf), np.where(possible, log_likelihood, -np.inf), int(failed.sum())
 
     def _evaluate_one(self, z: Array, t: Array) -> tuple[Array, float, float, bool]:
-        given = self.target.given(t, self.anchor)
-        if not given.log_hyperprior > -np.inf:  # there may be no basis at such a length
+        density = self.target.conditional(t, self.anchor)
+        if not density.log_hyperprior > -np.inf:  # there may be no basis at such a length
             return self.target.offset, -np.inf, -np.inf, False
-        point = given.evaluate(z)
+        point = density.evaluate(z)
         # Not `log_density` less the log likelihood, which far from the data is so large that no digit would be left.
-        return point.v, given.log_prior(z, point.v), point.log_likelihood, point.failed
+        return point.v, density.log_prior(z, point.v), point.log_likelihood, point.failed
 
-    def _move(self, swarm: Particles, kind: int, rng: np.random.Generator) -> None:
+    def _move(self, particles: Particles, kind: int, rng: np.random.Generator) -> None:
         # Each half is moved by proposals made from the other, which holds none of its own copies.
-        places, step = swarm.places, float(swarm.steps[kind])
+        places, step = particles.places, float(particles.steps[kind])
         proposed, log_ratio = np.empty_like(places), np.zeros(len(places))
         halves = np.array_split(np.arange(len(places)), 2)
         for own, other in (halves, halves[::-1]):
             proposed[own], log_ratio[own] = _PROPOSALS[kind](places[own], places[other], step, rng)
         v, log_prior, log_likelihood, failures = self._evaluate(proposed)
-        log_ratio += log_prior - swarm.log_prior + swarm.beta * (log_likelihood - swarm.log_likelihood)
+        log_ratio += log_prior - particles.log_prior + particles.beta * (log_likelihood - particles.log_likelihood)
         taken = np.log(rng.random(len(places))) < log_ratio
-        places[taken], swarm.v[taken] = proposed[taken], v[taken]
-        swarm.log_prior[taken], swarm.log_likelihood[taken] = log_prior[taken], log_likelihood[taken]
-        swarm.steps[kind] = min(step * math.exp(2 * (taken.mean() - 0.25)), math.pi / 2)
-        swarm.evaluations, swarm.failures = swarm.evaluations + len(places), swarm.failures + failures
+        places[taken], particles.v[taken] = proposed[taken], v[taken]
+        particles.log_prior[taken], particles.log_likelihood[taken] = log_prior[taken], log_likelihood[taken]
+        particles.steps[kind] = min(step * math.exp(2 * (taken.mean() - 0.25)), math.pi / 2)
+        particles.evaluations, particles.failures = particles.evaluations + len(places), particles.failures + failures
 
 
-def _cool(swarm: Particles, rng: np.random.Generator) -> None:
+def _cool(particles: Particles, rng: np.random.Generator) -> None:
     """Raise `β`, add the ratio of the two densities' masses to the evidence, and resample."""
-    alive = swarm.log_likelihood[np.isfinite(swarm.log_likelihood)]
+    alive = particles.log_likelihood[np.isfinite(particles.log_likelihood)]
     alive = alive - alive.max()
 
     def surplus(log_rise: float) -> float:
         weights = np.exp(math.exp(log_rise) * alive)
         return float(weights.mean() ** 2 / (weights**2).mean() - _KEPT)
 
-    rest = 1 - swarm.beta
+    rest = 1 - particles.beta
     rise = rest if surplus(math.log(rest)) >= 0 else math.exp(brentq(surplus, -720, math.log(rest), xtol=1e-3))
-    swarm.beta = 1.0 if rise >= rest else swarm.beta + rise
-    log_weights, count = rise * swarm.log_likelihood, len(swarm.places)
+    particles.beta = 1.0 if rise >= rest else particles.beta + rise
+    log_weights, count = rise * particles.log_likelihood, len(particles.places)
     total = float(logsumexp(log_weights))
     ladder = np.cumsum(np.exp(log_weights - total))
     chosen = np.searchsorted(ladder, ladder[-1] * (rng.random() + np.arange(count)) / count)
-    swarm.places, swarm.v = swarm.places[chosen], swarm.v[chosen]
-    swarm.log_prior, swarm.log_likelihood = swarm.log_prior[chosen], swarm.log_likelihood[chosen]
-    swarm.log_evidence += total - math.log(count)
+    particles.places, particles.v = particles.places[chosen], particles.v[chosen]
+    particles.log_prior, particles.log_likelihood = particles.log_prior[chosen], particles.log_likelihood[chosen]
+    particles.log_evidence += total - math.log(count)
 
 
 def _by_differences(places: Array, others: Array, step: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -48,7 +48,10 @@ class SMC(Engine):
     checkpoint: PathLike | None = None
 
     def unsupported(self, problem: Problem) -> str | None:
-        if Target(problem).flat.any():
+        target = Target(problem)
+        if not (target.coordinates.can_draw or target.coordinates.has_quadratic):
+            return "it starts from draws of the prior, which has no draw(values, count, rng) method"
+        if not target.coordinates.can_draw or target.extras:
             return "it starts from draws of the prior, which is flat in some direction or extra term"
         return None
 
@@ -64,57 +67,57 @@ class SMC(Engine):
             )
         with limit_cores(1):
             target = Target(problem)
-        swarms: dict[int, Particles] = {}
+        runs: dict[int, Particles] = {}
         file = None
         if self.checkpoint is not None:
             settings = {"method": "smc", "rng": request.seed, "chains": request.chains, "particles": count}
             file = Checkpoint(self.checkpoint, problem, settings)
-            file.read(lambda arrays: swarms.update(_from_arrays(arrays)))
+            file.read(lambda arrays: runs.update(_from_arrays(arrays)))
         try:
-            _run_rounds((target, count, request.seed), swarms, request, file)
+            _run_rounds((target, count, request.seed), runs, request, file)
         except KeyboardInterrupt as interrupt:
-            if not any(swarm.is_finished for swarm in swarms.values()):
+            if not any(particles.is_finished for particles in runs.values()):
                 interrupt.add_note(
                     "No run had reached the posterior yet. With checkpoint=, a later call goes on from here."
                 )
                 raise
         finally:
-            if file is not None and swarms:
-                file.write(_to_arrays(swarms))
-        return _draws(target, {chain: swarms[chain] for chain in sorted(swarms) if swarms[chain].is_finished}, request)
+            if file is not None and runs:
+                file.write(_to_arrays(runs))
+        return _draws(target, {chain: runs[chain] for chain in sorted(runs) if runs[chain].is_finished}, request)
 
 
 def _advance(job: tuple[Target, int, int], task: tuple[int, Particles | None, float]) -> Particles:
     """Take a run to its end, or on for about so many seconds."""
-    (target, count, seed), (chain, swarm, seconds) = job, task
+    (target, count, seed), (chain, particles, seconds) = job, task
     tempering, deadline = Tempering(target), time.monotonic() + seconds
     with limit_cores(1), np.errstate(all="ignore"):
-        swarm = tempering.begin(count, stream(seed, chain, 0)) if swarm is None else swarm.copy()
+        particles = tempering.begin(count, stream(seed, chain, 0)) if particles is None else particles.copy()
         while True:
-            tempering.turn(swarm, stream(seed, chain, swarm.turns + 1))
-            if swarm.is_finished or time.monotonic() >= deadline:
-                return swarm
+            tempering.turn(particles, stream(seed, chain, particles.turns + 1))
+            if particles.is_finished or time.monotonic() >= deadline:
+                return particles
 
 
 def _run_rounds(
-    job: tuple[Target, int, int], swarms: dict[int, Particles], request: Request, file: Checkpoint | None
+    job: tuple[Target, int, int], runs: dict[int, Particles], request: Request, file: Checkpoint | None
 ) -> None:
     began, seconds = time.monotonic(), None
     with progress.bar(request.chains, "Tempering", request.progress) as advance:
-        advance(sum(swarm.is_finished for swarm in swarms.values()))
-        while chains := [i for i in range(request.chains) if i not in swarms or not swarms[i].is_finished]:
-            tasks = [(chain, swarms.get(chain), math.inf if file is None else _ROUND) for chain in chains]
+        advance(sum(particles.is_finished for particles in runs.values()))
+        while chains := [i for i in range(request.chains) if i not in runs or not runs[i].is_finished]:
+            tasks = [(chain, runs.get(chain), math.inf if file is None else _ROUND) for chain in chains]
             with closing(iter_tasks(_advance, job, tasks, executor=request.executor, seconds=seconds)) as results:
-                for chain, swarm in zip(chains, results, strict=True):
-                    swarms[chain] = swarm
-                    advance(swarm.is_finished)
+                for chain, particles in zip(chains, results, strict=True):
+                    runs[chain] = particles
+                    advance(particles.is_finished)
                     if file is not None and file.is_due:
-                        file.write(_to_arrays(swarms))
+                        file.write(_to_arrays(runs))
             seconds = (time.monotonic() - began) / request.chains  # a run may go on for as long again
 
 
-def _to_arrays(swarms: Mapping[int, Particles]) -> dict[str, Any]:
-    return {f"{chain}/{name}": value for chain, swarm in swarms.items() for name, value in vars(swarm).items()}
+def _to_arrays(runs: Mapping[int, Particles]) -> dict[str, Any]:
+    return {f"{chain}/{name}": value for chain, particles in runs.items() for name, value in vars(particles).items()}
 
 
 def _from_arrays(arrays: Mapping[str, Array]) -> dict[int, Particles]:
@@ -127,36 +130,38 @@ def _from_arrays(arrays: Mapping[str, Array]) -> dict[int, Particles]:
 
 def _log_mass_at_mode(target: Target) -> float:
     """The Laplace evidence, if scales are unknown: they and `x` lie on a ridge that particles may not follow."""
-    if not target.hyperpriors or target.problem.prior.is_structured:  # such a prior's density lacks its constant
-        return -np.inf
+    if not target.hyperpriors or target.problem.prior.is_structured or not target.coordinates.has_quadratic:
+        return -np.inf  # such a prior's density lacks its constant
 
     def log_mass() -> float:
         fit = fit_laplace(target.problem)
-        scales = np.linalg.slogdet(fit.scale_root)[1] + len(fit.given.t) * LOG_2PI / 2
+        scales = np.linalg.slogdet(fit.scale_root)[1] + len(fit.density.t) * LOG_2PI / 2
         return float(fit.found.point.log_density + fit.gaussian.log_volume + scales)
 
     with limit_cores(1):
         return -np.inf if (found := attempt(log_mass)) is None else found
 
 
-def _draws(target: Target, swarms: Mapping[int, Particles], request: Request) -> Draws:
-    x = request.allocate(target.cells)[: len(swarms)]
+def _draws(target: Target, runs: Mapping[int, Particles], request: Request) -> Draws:
+    x = request.allocate(target.cells)[: len(runs)]
     values = {name: np.empty(x.shape[:2]) for name in target.hyperpriors}
-    for row, (chain, swarm) in enumerate(swarms.items()):
+    for row, (chain, particles) in enumerate(runs.items()):
         # Resampling keeps relatives side by side, so in this order the ESS sees what they still have in common.
-        chosen = np.sort(stream(request.seed, chain).permutation(len(swarm.places))[: request.draws])
-        x[row], drawn = target.x(swarm.v[chosen]), target.values(swarm.places[chosen, target.size :])
+        chosen = np.sort(stream(request.seed, chain).permutation(len(particles.places))[: request.draws])
+        x[row], drawn = target.x(particles.v[chosen]), target.values(particles.places[chosen, target.size :])
         for name, column in values.items():
             column[row] = drawn[name][:, 0]
-    counts = {name: sum(getattr(swarm, name) for swarm in swarms.values()) for name in ("evaluations", "failures")}
+    counts = {
+        name: sum(getattr(particles, name) for particles in runs.values()) for name in ("evaluations", "failures")
+    }
     report_failures(**counts)
-    evidences = np.array([swarm.log_evidence for swarm in swarms.values()])
-    details = {"log_evidence": float(logsumexp(evidences) - math.log(len(swarms))), **counts}
+    evidences = np.array([particles.log_evidence for particles in runs.values()])
+    details = {"log_evidence": float(logsumexp(evidences) - math.log(len(runs))), **counts}
     if (missed := _log_mass_at_mode(target) - details["log_evidence"]) > _MISSED:
         warn(
             f"The particles did not reach the posterior: about its mode lies e^{missed:.0f} times the mass that they "
             'found, so these draws are wrong. Precise data with unknown scales do this. Use method="auto".'
         )
-    if len(swarms) > 1:
-        details["log_evidence_error"] = float(evidences.std(ddof=1) / math.sqrt(len(swarms)))
+    if len(runs) > 1:
+        details["log_evidence_error"] = float(evidences.std(ddof=1) / math.sqrt(len(runs)))
     return Draws(x=x, values=values, stats={"diverging": np.zeros(x.shape[:2], dtype=bool)}, details=details)

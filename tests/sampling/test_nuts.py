@@ -171,8 +171,9 @@ def test_bounds_on_a_singular_prior_say_why_trajectories_stop():
 
 def test_a_fault_that_is_not_the_models_ends_the_run(monkeypatch):
     monkeypatch.setattr("bayesinv.operators.faults._FIRST_PAUSE", 0)
+    calls, fail = iter(range(10**9)), raising(ConnectionError("the server is gone"))
     with pytest.raises(ConnectionError, match="gone"):
-        quick(counting(raising(ConnectionError("the server is gone"))), 1000)
+        quick(watched(lambda x: fail() if next(calls) >= 300 else None), 1000)
 
 
 def test_the_model_is_called_by_one_chain_at_a_time():

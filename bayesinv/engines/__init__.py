@@ -1,6 +1,7 @@
 """The ways of computing a posterior. `sample` chooses one, unless `method=` names it or is one of these."""
 
 from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.density import LogDensity
 from bayesinv.engines.gaussian.exact.engine import Exact
 from bayesinv.engines.gaussian.perturbed.engine import Perturbed
 from bayesinv.engines.gibbs.engine import Structured
@@ -20,6 +21,7 @@ __all__ = [
     "Engine",
     "Exact",
     "Laplace",
+    "LogDensity",
     "Perturbed",
     "Request",
     "Structured",

@@ -58,7 +58,16 @@ def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
         yield "exact", "the problem is linear-Gaussian, so its posterior has a closed form"
     if problem.prior.is_structured:
         yield "structured", "the prior is Gaussian but for its bounds or its local scales, and so is the rest"
-    yield "nuts", "there is no closed form, and the density has a gradient"
+    if not _has_costly_gradient(problem):
+        yield "nuts", "there is no closed form, and the density has a gradient"
     if problem.grid.size >= limits.RANDOM_WALK:
         yield "pcn", "there is no gradient, and the unknowns are too many for a random walk"
     yield "mh", "there is no gradient, and the unknowns are few"
+
+
+def _has_costly_gradient(problem: Problem) -> bool:
+    """Whether the prior's gradient takes finite differences in many cells."""
+    prior = problem.prior
+    if prior.has_gradient or prior.is_structured or problem.grid.size <= limits.DIFFERENCES:
+        return False
+    return not prior.reparameterization().has_quadratic

@@ -17,3 +17,6 @@ ITERATIVE_SCALES = 5
 
 RANDOM_WALK = 20
 """From this many unknowns, pCN beats a random walk."""
+
+DIFFERENCES = 8
+"""Up to this many unknowns, NUTS is worth a gradient of the prior by finite differences."""

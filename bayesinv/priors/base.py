@@ -17,7 +17,7 @@ from bayesinv._core.scales import LOG_2PI, Hyperprior, Scale, Values, as_rows, w
 from bayesinv.domains.base import Domain, on_grid
 from bayesinv.errors import InputError
 from bayesinv.priors.constraints import Constraints
-from bayesinv.priors.reparameterization import Reparameterization, Whitening
+from bayesinv.priors.reparameterization import Centered, Reparameterization, Whitening
 
 STD_WIDTH = 2.0
 """The standard deviation of the logarithm of `prior_std` under its default hyperprior."""
@@ -171,7 +171,7 @@ class Prior(Part):
 
     def reparameterization(self) -> Reparameterization:
         """The coordinates in which the general engines search and sample."""
-        raise InputError(f"No engine knows coordinates for {self!r}. Use one of bayesinv.priors.")
+        return Centered(self, can_draw=type(self).draw is not Prior.draw)
 
 
 class GaussianPrior(Prior):

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from bayesinv._core import display
 from bayesinv._core.adapters.arviz import from_groups, to_groups
 from bayesinv._core.arrays import Array, Seed, as_array, as_count, dense, frozen
 from bayesinv._core.immutable import Immutable
@@ -169,6 +170,9 @@ class CroppedPosterior(Immutable):
         from bayesinv.plot.bands import band
 
         return band(self, **options)
+
+    def _repr_html_(self) -> str:
+        return display.posterior(self)
 
     def __repr__(self) -> str:
         return f"{self.extended!r}\n  reported        the {self._frame.grid.size} cells within the frame"

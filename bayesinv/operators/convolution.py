@@ -86,13 +86,17 @@ class Convolution(Operator):
         """The same readings, of a scene on the `grid` that includes the `margins`."""
         return CroppedConvolution(self.psf, grid, margins, self.at)
 
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """The shape of a periodic grid that is wide enough to hold all that lies beyond the edges."""
+        if self.boundary == "periodic":
+            return self.grid.shape
+        sizes = zip(self.grid.shape, self.psf.shape, strict=True)
+        return tuple(fft.next_fast_len(n + k - 1, real=True) for n, k in sizes)
+
     @cached_property
     def _circulant(self) -> Circulant:
-        """The periodic convolution on a grid that is wide enough to hold all that lies beyond the edges."""
-        if self.boundary == "periodic":
-            return Circulant(wrap(self.psf, self.grid.shape))
-        sizes = zip(self.grid.shape, self.psf.shape, strict=True)
-        return Circulant(wrap(self.psf, tuple(fft.next_fast_len(n + k - 1, real=True) for n, k in sizes)))
+        return Circulant(wrap(self.psf, self.periods))
 
     @cached_property
     def _sources(self) -> list[Array]:
@@ -177,9 +181,14 @@ class CroppedConvolution(Operator):
     def output_shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.window)
 
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """The shape of a periodic grid that holds the scene."""
+        return tuple(fft.next_fast_len(n, real=True) for n in self.grid.shape)
+
     @cached_property
     def _circulant(self) -> Circulant:
-        return Circulant(wrap(self.psf, tuple(fft.next_fast_len(n, real=True) for n in self.grid.shape)))
+        return Circulant(wrap(self.psf, self.periods))
 
     def apply(self, x: Array) -> Array:
         if np.iscomplexobj(x):

@@ -1,0 +1,1 @@
+"""A variational approximation for images and volumes under edge-preserving or bounded priors."""

@@ -16,7 +16,7 @@ from bayesinv.engines.sample import sample
 from bayesinv.errors import InputError, warn
 from bayesinv.noise.base import Noise
 from bayesinv.operators.convert import as_operator
-from bayesinv.priors.base import GaussianPrior, Prior
+from bayesinv.priors.base import Prior
 from bayesinv.problem import Problem, as_problem
 
 if TYPE_CHECKING:
@@ -31,7 +31,23 @@ def rank(
     `by="evidence"` gives `log_evidence`, its `difference` from the best, and each model's `probability` if all were
     equally likely beforehand. It needs linear-Gaussian problems with proper priors. `by="loo"` gives ArviZ's expected
     log density of a left-out reading, summed (`elpd`), with the `difference` and its `standard_error`, and the count of
-    readings whose estimate is `unreliable`. It takes any problem; `rng` and `options` go to `sample`.
+    readings whose estimate is `unreliable`. It takes any problem.
+
+    Parameters
+    ----------
+    problems : by name.
+    by : `"evidence"` or `"loo"`.
+    rng : a seed or generator.
+    options : go to `sample`.
+
+    Returns
+    -------
+    A DataFrame with a row for each model.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(8, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> bi.assess.rank({"white": problem, "smooth": problem.replace(prior=bi.priors.Matern(length=0.5))})
     """
     import pandas
 
@@ -96,7 +112,25 @@ def sensitivity(
 
     `quantity` is a function of `x` that gives one number, or the name of one in the result of `sample`. The columns
     are its `mean`, `std`, the ends `lo` and `hi` of its interval, and the `shift` of its mean in units of the stated
-    posterior's std. `rng` and `options` go to `sample`.
+    posterior's std.
+
+    Parameters
+    ----------
+    problem : the problem.
+    priors : by name.
+    quantity : the conclusion.
+    prob : the probability of the interval.
+    rng : a seed or generator.
+    options : go to `sample`.
+
+    Returns
+    -------
+    A DataFrame with a row for each prior.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(8, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> bi.assess.sensitivity(problem, {"wide": bi.priors.Gaussian(std=3)}, np.sum, rng=0, draws=100)
     """
     import pandas
 
@@ -128,10 +162,25 @@ def information(problem: Problem, forward: Any, noise: Noise | None = None, *, e
     It is `½ ln det(I + Σ⁻¹ F C Fᵀ)` for the new noise covariance `Σ` and the present posterior covariance `C`, at the
     scales of `map_estimate`. `noise` is Gaussian, of known level; left out, it is the problem's own white noise.
     With `each`, an array gives the information from each new reading if it alone were made.
+
+    Parameters
+    ----------
+    problem : a linear-Gaussian problem.
+    forward : the operator of the new readings.
+    noise : their noise.
+    each : whether to weigh them one by one.
+
+    Returns
+    -------
+    A number, or with `each` an array.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(8, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> bi.assess.information(problem, np.eye(8), each=True).argmax()
     """
     if not has_closed_form(as_problem(problem)):
         raise InputError("The expected information has a formula only for linear-Gaussian problems with a closed form.")
-    assert isinstance(problem.prior, GaussianPrior)
     peak = Posterior(problem).mixture.peak
     u, v, _ = peak.scales.peak
     operator = as_operator(forward)

@@ -27,6 +27,11 @@ class Application:
 
     With a `reach`, a few stations (50 unless `m` is given) are spaced evenly over (0, reach]. Without, there is a
     reading at every cell.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.inverse_heat(32, rng=0)
+    >>> system = bi.gallery.inverse_heat.system(10**9)
     """
 
     kernel: Callable[[Array, Array], Array]
@@ -140,7 +145,7 @@ ring_gravity = Application(
     "angle",
     reach=2 * np.pi,
 )
-"""The density of a ring, from its pull on a circle of twice the radius."""
+"""The density of a ring, from its gravity on a circle of twice the radius."""
 
 second_derivative = Application(
     lambda w, t: np.minimum(w, t) * (np.maximum(w, t) - 1),

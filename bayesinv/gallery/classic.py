@@ -2,7 +2,7 @@
 
 Every function takes the number of unknowns `n`, and returns a `Problem` whose data are `A @ truth` plus white noise of
 norm `noise · ‖A @ truth‖`. The problem states that noise level as known, unless it is zero. Where the discretization
-is Galerkin's with box functions, `x` holds the function's cell means times the square root of the cell's width.
+is Galerkin's, with piecewise constant functions, `x` holds the cell means times the square root of the cell's width.
 """
 
 from collections.abc import Callable
@@ -36,8 +36,8 @@ def _cells(lo: float, hi: float, n: int, name: str = "t") -> tuple[Grid, Array, 
     return Grid.uniform(lo, hi, n, name=name), np.linspace(lo, hi, n + 1), (hi - lo) / n
 
 
-def _box(antiderivative: Callable[[Array], Array], edges: Array) -> Array:
-    """A function's coefficients in the orthonormal box basis."""
+def _coefficients(antiderivative: Callable[[Array], Array], edges: Array) -> Array:
+    """A function's coefficients in the orthonormal piecewise constant basis."""
     return np.asarray(np.diff(antiderivative(edges)) / np.sqrt(np.diff(edges)))
 
 
@@ -60,6 +60,20 @@ def abel(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
     """A radial profile from its integrals along chords: `g(y) = 2 ∫ f(r) r / √(r² - y²) dr` over `y < r < 1`.
 
     The integral is exact for `f` constant on each ring. The truth is a hollow profile, `(1 - r²)²(1 + 12r²)`.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.abel(32, rng=0)
     """
     grid, edges, _ = _cells(0, 1, n, "radius")
     r = grid.points
@@ -68,20 +82,50 @@ def abel(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
 
 
 def baart(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """The kernel `exp(s cos t)` on [0, π/2] × [0, π], with the truth `sin t`. Galerkin; severely ill-posed."""
+    """The kernel `exp(s cos t)` on [0, π/2] × [0, π], with the truth `sin t`. Galerkin; severely ill-posed.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.baart(32, rng=0)
+    """
     grid, edges, h = _cells(0, np.pi, n)
 
     def over_s(t: Array) -> Array:
         return np.asarray(np.exp(np.outer(edges[:-1] / 2, np.cos(t))) * special.exprel(h / 2 * np.cos(t)))
 
     simpson = (over_s(edges[:-1]) + 4 * over_s(grid.points) + over_s(edges[1:])) / 6
-    return simulated(simpson * h / np.sqrt(2), _box(lambda t: -np.cos(t), edges), grid, noise, rng)
+    return simulated(simpson * h / np.sqrt(2), _coefficients(lambda t: -np.cos(t), edges), grid, noise, rng)
 
 
 def deriv2(n: int, noise: float = 0.01, rng: Seed = None, *, solution: int = 1) -> Problem:
     """The second derivative of noisy data on [0, 1]. Galerkin; moderately ill-posed.
 
     The truth is `t`, `exp(t)` or `min(t, 1 - t)`, for `solution` 1, 2 or 3.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+    solution : which truth.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.deriv2(32, rng=0)
     """
     antiderivatives: dict[int, Callable[[Array], Array]] = {
         1: lambda t: t**2 / 2,
@@ -93,20 +137,51 @@ def deriv2(n: int, noise: float = 0.01, rng: Seed = None, *, solution: int = 1) 
     grid, edges, h = _cells(0, 1, n)
     t = grid.points
     A = h * np.minimum.outer(t, t) * (np.maximum.outer(t, t) - 1) + h**2 / 6 * np.eye(n)
-    return simulated(A, _box(antiderivatives[solution], edges), grid, noise, rng)
+    return simulated(A, _coefficients(antiderivatives[solution], edges), grid, noise, rng)
 
 
 def foxgood(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """Fox and Goodwin's kernel `√(s² + t²)` on [0, 1], with the truth `t`. Severely ill-posed."""
+    """Fox and Goodwin's kernel `√(s² + t²)` on [0, 1], with the truth `t`. Severely ill-posed.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.foxgood(32, rng=0)
+    """
     grid, _, _ = _cells(0, 1, n)
     return simulated(Fredholm(np.hypot, grid.points, grid), grid.points, grid, noise, rng)
 
 
 def gravity(n: int, noise: float = 0.01, rng: Seed = None, *, depth: float = 0.25, source: str = "smooth") -> Problem:
-    """A line of buried mass from the vertical pull above it: the kernel `d / (d² + (s - t)²)^(3/2)` on [0, 1].
+    """A line of buried mass from the vertical gravity above it: the kernel `d / (d² + (s - t)²)^(3/2)` on [0, 1].
 
     The `"smooth"` source is `sin πt + ½ sin 2πt`. The `"piecewise"` one is 2 on the first third, and 1 on the rest.
     The deeper the source, the more ill-posed the problem.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+    depth : `d`.
+    source : which truth.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.gravity(32, rng=0)
     """
     d = as_number(depth, "depth", positive=True)
     grid, _, _ = _cells(0, 1, n, "position")
@@ -117,7 +192,22 @@ def gravity(n: int, noise: float = 0.01, rng: Seed = None, *, depth: float = 0.2
 
 
 def heat(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """Inverse heat conduction: a causal convolution with `t^(-3/2) exp(-1/4t) / 2√π`. The truth is a pulse."""
+    """Inverse heat conduction: a causal convolution with `t^(-3/2) exp(-1/4t) / 2√π`. The truth is a pulse.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.heat(32, rng=0)
+    """
     grid, edges, h = _cells(0, 1, n, "time")
     t, v = grid.points, 20 * edges[1:]
     A = linalg.toeplitz(h * diffusion_kernel(1.0, t), np.zeros(n))
@@ -126,7 +216,22 @@ def heat(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
 
 
 def i_laplace(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """The inverse Laplace transform of `1 / (s + ½)`, by Gauss-Laguerre quadrature. The grid holds the nodes."""
+    """The inverse Laplace transform of `1 / (s + ½)`, by Gauss-Laguerre quadrature. The grid holds the nodes.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.i_laplace(32, rng=0)
+    """
     n = as_count(n, "n", least=2)
     order = np.arange(n)
     t = linalg.eigvalsh_tridiagonal(2.0 * order + 1, order[1:].astype(float))
@@ -141,7 +246,22 @@ def i_laplace(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
 
 
 def phillips(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """Convolution on [-6, 6] with `1 + cos(πt/3)`, cut off at `|t| = 3`. The truth is that function too. Galerkin."""
+    """Convolution on [-6, 6] with `1 + cos(πt/3)`, cut off at `|t| = 3`. The truth is that function too. Galerkin.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.phillips(32, rng=0)
+    """
     grid, edges, h = _cells(-6, 6, n)
 
     def twice_integrated(t: Array) -> Array:
@@ -150,18 +270,48 @@ def phillips(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
 
     lags = h * np.arange(-1, n + 1)
     column = np.where(lags[:-2] < 3 - h / n, np.diff(twice_integrated(lags), 2) / h, 0)
-    truth = _box(lambda t: np.clip(t, -3, 3) + 3 / np.pi * np.sin(np.pi / 3 * np.clip(t, -3, 3)), edges)
+    truth = _coefficients(lambda t: np.clip(t, -3, 3) + 3 / np.pi * np.sin(np.pi / 3 * np.clip(t, -3, 3)), edges)
     return simulated(linalg.toeplitz(column), truth, grid, noise, rng)
 
 
 def shaw(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """Two sources seen through a slit: the kernel `((cos s + cos t) sinc(sin s + sin t))²`. Severely ill-posed."""
+    """Two sources seen through a slit: the kernel `((cos s + cos t) sinc(sin s + sin t))²`. Severely ill-posed.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(32, rng=0)
+    """
     grid, _, _ = _cells(-np.pi / 2, np.pi / 2, n, "angle")
     return simulated(Fredholm(slit_kernel, grid.points, grid), slit_sources(grid.points), grid, noise, rng)
 
 
 def spikes(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """Five spikes on a step, seen through the kernel `s exp(-s²/4t) / 2√(πt³)` on (0, 5]. Needs `n ≥ 5`."""
+    """Five spikes on a step, seen through the kernel `s exp(-s²/4t) / 2√(πt³)` on (0, 5]. Needs `n ≥ 5`.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.spikes(32, rng=0)
+    """
     n = as_count(n, "n", least=5)
     t = 5 * np.arange(1, n + 1) / n
     A = diffusion_kernel(t[:, None], t)
@@ -172,7 +322,22 @@ def spikes(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
 
 
 def wing(n: int, noise: float = 0.01, rng: Seed = None) -> Problem:
-    """The kernel `t exp(-st²)` on [0, 1]. The truth is a box from 1/3 to 2/3. Galerkin; severely ill-posed."""
+    """The kernel `t exp(-st²)` on [0, 1]. The truth is a box from 1/3 to 2/3. Galerkin; severely ill-posed.
+
+    Parameters
+    ----------
+    n : the count of cells.
+    noise : the norm of the noise over that of the exact data.
+    rng : a seed or generator.
+
+    Returns
+    -------
+    A `Problem` that knows its `.truth`.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.wing(32, rng=0)
+    """
     grid, _, h = _cells(0, 1, n)
     t = grid.points
     return simulated(h * t * np.exp(-np.outer(t, t**2)), np.sqrt(h) * ((t > 1 / 3) & (t < 2 / 3)), grid, noise, rng)

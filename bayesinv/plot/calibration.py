@@ -12,7 +12,21 @@ from bayesinv.plot import style
 def ranks(calibration: Any, *, bins: int = 10) -> Any:
     """A histogram of the truth's rank for each quantity, over the range that holds 99% of a right engine's bars.
 
-    A U shape means that the posterior is too narrow, a hump too wide, and a slope biased. Returns the axes.
+    A U shape means that the posterior is too narrow, a hump too wide, and a slope biased.
+
+    Parameters
+    ----------
+    calibration : what `calibrate` returned.
+    bins : the count of bars.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(8, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> axes = bi.plot.ranks(bi.calibrate(problem, 20, rng=0, executor=1))
     """
     import matplotlib.pyplot as plt
 

@@ -90,7 +90,22 @@ def _by_name(names: Sequence[str], posterior: Summary, curves: dict[str, Array],
 
 
 def repeats(result: Comparison, *, ax: Any = None) -> Any:
-    """Plot each method's error in each run of `compare(repeats=...)`, with the median. Returns the axes."""
+    """Plot each method's error in each run of `compare(repeats=...)`, with the median.
+
+    Parameters
+    ----------
+    result : what `compare` returned.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(8, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> ax = bi.plot.repeats(bi.compare(problem, ["tsvd"], repeats=5, rng=0, executor=1))
+    """
     if getattr(result, "runs", None) is None:
         raise InputError("plot.repeats needs the result of compare(problem, repeats=...).")
     ax, groups = style.axes(ax), list(result.runs.groupby("method", sort=False)["error"])

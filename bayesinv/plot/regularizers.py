@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesinv._estimate import Estimate
+from bayesinv.domains.grid import as_grid
 from bayesinv.errors import InputError
 from bayesinv.plot import style
 from bayesinv.plot.images import panels
@@ -22,6 +23,19 @@ def picard(analysis: Any, *, ax: Any = None) -> Any:
     """Plot the singular values, the data's coefficients and their ratios, for a problem or its `regularize.analyze`.
 
     A solution exists where the ratios fall. They turn upward once the coefficients have sunk into the noise.
+
+    Parameters
+    ----------
+    analysis : a problem, or its `regularize.analyze`.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.picard(bi.gallery.shaw(32, rng=0))
     """
     found = analysis if isinstance(analysis, Analysis) else analyze(analysis)
     s, beta, ax = found.singular_values, np.abs(found.coefficients), style.axes(ax)
@@ -56,7 +70,21 @@ def _chosen(estimate: Estimate) -> str:
 
 
 def rule(estimate: Estimate, *, ax: Any = None) -> Any:
-    """Plot the criterion of the rule that chose an estimate's parameter, with the choice. Returns the axes."""
+    """Plot the criterion of the rule that chose an estimate's parameter, with the choice.
+
+    Parameters
+    ----------
+    estimate : an estimate whose parameter a rule chose.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.rule(bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), "lcurve"))
+    """
     curve, ax = _curve(estimate), style.axes(ax)
     ax.plot(curve.parameters, curve.values, color=style.POSTERIOR, marker="." if len(curve.values) < 60 else None)
     ax.axvline(estimate.parameter, ls="--", label=_chosen(estimate), **_CHOSEN)
@@ -77,7 +105,21 @@ def rule(estimate: Estimate, *, ax: Any = None) -> Any:
 
 
 def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
-    """Plot the solution's norm against the residual's, and mark the estimate on it, whichever rule chose it."""
+    """Plot the solution's norm against the residual's, and mark the estimate on it, whichever rule chose it.
+
+    Parameters
+    ----------
+    estimate : an estimate whose parameter a rule chose.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.lcurve(bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), "lcurve"))
+    """
     curve, ax = _curve(estimate), style.axes(ax)
     shown = (curve.solution_norms > 1e-3 * (estimate.solution_norm or 0)) & (curve.residual_norms > 0)
     marker = "." if shown.sum() < 60 else None
@@ -90,7 +132,21 @@ def lcurve(estimate: Estimate, *, ax: Any = None) -> Any:
 
 
 def filter_factors(estimates: Any, *, ax: Any = None) -> Any:
-    """Plot the fraction of each mode that one estimate, or each of a list, lets through. Returns the axes."""
+    """Plot the fraction of each mode that one estimate, or each of a list, lets through.
+
+    Parameters
+    ----------
+    estimates : the result of any regularizer, or a list of them.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.filter_factors(bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), "lcurve"))
+    """
     listed, ax = list(estimates) if isinstance(estimates, list | tuple) else [estimates], style.axes(ax)
     for estimate, colour, marker in zip(listed, cycle([style.POSTERIOR, *style.OTHERS]), cycle("os^vD")):
         if not isinstance(estimate, Estimate):
@@ -110,7 +166,22 @@ def filter_factors(estimates: Any, *, ax: Any = None) -> Any:
 
 
 def error_split(estimate: Estimate, truth: Any = None, *, ax: Any = None) -> Any:
-    """Plot a filter's error, with its parts from the regularization and from the noise. Returns the axes."""
+    """Plot a filter's error, with its parts from the regularization and from the noise.
+
+    Parameters
+    ----------
+    estimate : the result of a filter.
+    truth : the true `x`; by default the problem's.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.error_split(bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), "lcurve"))
+    """
     (bias, noise), grid = risks.error_split(estimate, truth), estimate.problem.grid
     parts = {"whole error": bias + noise, "from regularization": bias, "from noise": noise}
     if not grid.is_curve:
@@ -120,14 +191,28 @@ def error_split(estimate: Estimate, truth: Any = None, *, ax: Any = None) -> Any
         parts.items(), (style.TRUTH, *style.OTHERS), ("-", "--", "-."), strict=False
     ):
         ax.plot(grid.points, part, color=colour, ls=dashes, label=label)
-    style.along(ax, grid.axes[0])
+    style.along(ax, as_grid(grid).axes[0])
     ax.set_ylabel("estimate − truth")
     style.legend(ax)
     return ax
 
 
 def convergence(estimate: Estimate, *, ax: Any = None) -> Any:
-    """Plot an iteration's residual at each step and, if the truth is known, its error, which falls and then rises."""
+    """Plot an iteration's residual at each step and, if the truth is known, its error, which falls and then rises.
+
+    Parameters
+    ----------
+    estimate : the result of an iteration.
+    ax : the axes to draw on. By default a new figure.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> ax = bi.plot.convergence(bi.regularize.lsqr(bi.gallery.shaw(32, rng=0), 12))
+    """
     if not isinstance(estimate, IterativeEstimate):
         raise InputError("plot.convergence needs the result of an iteration, such as regularize.lsqr(problem, 30).")
     path, truth, ax = estimate.path, estimate.problem.truth, style.axes(ax)

@@ -1,12 +1,8 @@
 """The classical regularizers and their parameter rules. A method takes a `Problem` and returns an `Estimate`.
 
-- `lam` and `k` are a number, a rule's name or a rule. None means the discrepancy principle if the noise level is
-  known, and else GCV.
-- `L` is a matrix, an operator, or `"prior"` for the problem's Gaussian prior. By default it is the identity.
-- `x0` is the guess that `x` is kept near: by default zero, or that prior's mean.
-- `bounds=(lower, upper)` confines `x`. Each is None, a number or one value a cell.
-- With a `preconditioner` `M` (a matrix, an operator or `"prior"`), an iteration runs on `A M`, and `x = x0 + M z`.
-- `max_steps` ends an iteration that a rule has not stopped: by default at 100, 200 for hybrids, 1,000 for Landweber's.
+`lam` and `k` are a number, a rule, or a rule's name: `"discrepancy"`, `"gcv"`, `"lcurve"`, `"evidence"`, `"chi2"`,
+`"upre"`, `"quasi"`, `"ncp"`, `"cv"` or `"loo"`. None means the discrepancy principle if the noise level is known, and
+else GCV.
 """
 
 from bayesinv.regularize.analysis import analyze, estimate_noise

@@ -55,7 +55,7 @@ class Analysis:
         return np.asarray(linalg.null_space(self._system.A.to_dense(), rcond=ROUNDING))
 
     def filter_factors(self, estimate: Estimate) -> Array:
-        """The share of each coefficient that any estimate, linear or not, has fitted."""
+        """The fraction of each coefficient that any estimate, linear or not, has fitted."""
         spectrum = self._spectrum
         fitted = spectrum.project(self._system.operator.apply(estimate.x.reshape(-1)))[0][~spectrum.free]
         order = np.argsort(-self._system.level * spectrum.s[~spectrum.free], kind="stable")
@@ -118,6 +118,19 @@ def estimate_noise(problem: Problem, L: Any = None) -> float:
 
     Where the problem has error bars or a profile, it is the factor that they should be multiplied by. A noise level
     that the problem states plays no part. `posterior` gives the same quantity with its uncertainty.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+
+    Returns
+    -------
+    The noise level.
+
+    Examples
+    --------
+    >>> bi.regularize.estimate_noise(bi.gallery.shaw(32, rng=0))
     """
     modes = modes_of(problem, L)
     level, found = _noise(replace(modes, system=replace(modes.system, noise=None)))
@@ -131,7 +144,21 @@ def estimate_noise(problem: Problem, L: Any = None) -> float:
 
 @with_margins
 def analyze(problem: Problem, L: Any = None) -> Analysis:
-    """The numerical rank, the degree of ill-posedness and the discrete Picard condition."""
+    """The numerical rank, the degree of ill-posedness and the discrete Picard condition.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+
+    Returns
+    -------
+    An `Analysis`, which has a `.plot()`.
+
+    Examples
+    --------
+    >>> bi.regularize.analyze(bi.gallery.shaw(32, rng=0)).ill_posedness
+    """
     modes = modes_of(problem, L)
     assert modes.spectrum is not None
     s, beta, noise = modes.s[modes.order], modes.beta[modes.order], modes.system.noise or _noise(modes)[0]

@@ -1,6 +1,6 @@
 """Choosing `λ` and the rank on a coarse copy of a problem (Renaut, Horst, Wang, Cochran and Hansen, Algorithm 2).
 
-The coarse level has every `step`-th reading, and cells merged into boxes of unit norm. The noise in a reading and the
+The coarse level has every `step`-th reading, and cells merged into pieces of unit norm. The noise in a reading and the
 norm of `x` are then the same on both levels, and so is `λ`. In the paper's Galerkin scaling that is the factor √(n/N).
 """
 
@@ -55,7 +55,7 @@ def _above(A: Operator, rtol: float) -> tuple[Array, Array, Array]:
     return ut[kept], s[kept], vt[kept]
 
 
-def _boxes(n: int, step: int) -> Any:
+def _merging(n: int, step: int) -> Any:
     """Orthonormal rows that each cover `step` neighbouring cells."""
     owner = np.arange(n) // step
     return sparse.csr_array((np.bincount(owner)[owner] ** -0.5, (owner, np.arange(n))))
@@ -68,11 +68,11 @@ class Levels:
         operator, weights, m = system.operator, system.whitener.diagonal, system.A.shape[0]
         shape = operator.output_shape if np.prod(operator.output_shape) == m else (m,)
         self.rows = np.arange(m).reshape(shape)[tuple(slice(min(step, n) // 2, None, step) for n in shape)].reshape(-1)
-        self.boxes = kron([_boxes(n, step) for n in system.problem.grid.shape])
+        self.merging = kron([_merging(n, step) for n in system.problem.grid.shape])
         if isinstance(operator, Matrix) and weights is not None and not sparse.issparse(operator.matrix):
-            matrix = times(self.boxes, operator.matrix[self.rows]) * (system.level * weights[self.rows, None])
+            matrix = times(self.merging, operator.matrix[self.rows]) * (system.level * weights[self.rows, None])
         else:
-            matrix = np.array([system.A.apply(box.toarray().reshape(-1))[self.rows] for box in self.boxes]).T
+            matrix = np.array([system.A.apply(row.toarray().reshape(-1))[self.rows] for row in self.merging]).T
         self.operator = Matrix(matrix)
         self.coarse = _above(self.operator, rtol)
         if not len(self.coarse[1]):
@@ -126,6 +126,22 @@ def downsampled(
     The discrepancy, chi-squared and UPRE rules sum over those `p` modes alone, and `"upre"` means `UPRE(safety=2)`.
     That is the default too. It takes an unknown noise level from the data outside the `p` modes; with under 30 readings
     to spare for that, GCV is used.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : a rule or its name.
+    step : how many cells merge along each axis.
+    rtol : sets the rank.
+    x0 : the guess that `x` is kept near; by default zero.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.downsampled(bi.gallery.gravity(64, rng=0), step=2)
     """
     system, grid = LeastSquares.of(problem, x0), as_grid(problem.grid)
     rule = None if lam is None else read(SAFE_UPRE if isinstance(lam, str) and lam == "upre" else lam, "lam", system)

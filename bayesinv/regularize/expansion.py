@@ -37,6 +37,22 @@ def singular_value_expansion(
 
     The error bound is `√(‖kernel‖² - ‖A‖²)`, for the Frobenius norm of the projection `A`. It is as exact as the
     integrals over the cells, which take `order` Gauss points each way (by default 4): raise that for a rough kernel.
+
+    Parameters
+    ----------
+    kernel : a function of two arrays.
+    at : the cells of `s`.
+    grid : the cells of `t`.
+    order : the count of Gauss points.
+
+    Returns
+    -------
+    An `Expansion`.
+
+    Examples
+    --------
+    >>> grid = bi.Grid.uniform(0, 1, 20)
+    >>> bi.regularize.singular_value_expansion(np.minimum, grid, grid).singular_values[:3]
     """
     rows, columns = (np.sqrt(as_grid(cells).weights.reshape(-1)) for cells in (at, grid))
     A = rows[:, None] * Fredholm(kernel, at, grid, rule="galerkin", order=order).matrix / columns

@@ -1,10 +1,4 @@
-"""Methods that filter the singular value expansion: `x = x0 + Σ f_i (β_i / s_i) φ_i`.
-
-In all of them `L` is a matrix or an operator (by default the identity), or `"prior"` for the problem's own Gaussian
-prior at unit scale, and `x0` is the guess that the penalty pulls towards (by default zero, or that prior's mean).
-A parameter is a number, a rule's name or a rule. Left as None, it is chosen by the discrepancy principle if the noise
-is known, else by GCV.
-"""
+"""Methods that filter the singular value expansion: `x = x0 + Σ f_i (β_i / s_i) φ_i`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -68,12 +62,28 @@ def tikhonov(
     `W` makes the noise white and keeps its mean variance, so it is the identity for white noise.
     For a bound on the misfit in place of `λ`, pass `Discrepancy(delta)`; for one on the solution, `NormBound(radius)`.
 
-    `bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. A problem too large to factorize
-    has its `λ` chosen as in `hybrid_lsqr`. With bounds, or with an `L` on such a problem, each `λ` takes a solve of its
-    own, and there is no evidence: name another rule.
+    A problem too large to factorize has its `λ` chosen as in `hybrid_lsqr`. With bounds, or with an `L` on such
+    a problem, each `λ` takes a solve of its own, and there is no evidence: name another rule.
 
     A nonlinear model is solved by Gauss-Newton steps from `start` (by default `x0`, or else the prior's centre), with
     the rule applied to each linearization. The start does not move the penalty's centre.
+
+    Parameters
+    ----------
+    problem : the problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    bounds : `(lower, upper)`; each is None, a number or one value a cell.
+    start : where the steps on a nonlinear model begin.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), "gcv", L=bi.priors.Smooth(2))
     """
     if not as_problem(problem).is_linear and bounds is None:
         return gauss_newton(problem, lam, L, x0, start)
@@ -92,7 +102,24 @@ def tikhonov(
 
 @with_margins
 def tsvd(problem: Problem, k: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:
-    """Truncated SVD: keep the `k` largest singular values. With `L`, its null space is kept too, and not counted."""
+    """Truncated SVD: keep the `k` largest singular values. With `L`, its null space is kept too, and not counted.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of singular values; a number, a rule or its name. None is the discrepancy principle, or GCV for
+        unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tsvd(bi.gallery.shaw(32, rng=0), k=6)
+    """
     modes = modes_of(problem, L, x0)
     parameter, most = read(k, "k", modes.system, count=True), int(np.count_nonzero(modes.s))
     if not isinstance(parameter, Rule) and parameter > most:
@@ -106,7 +133,20 @@ def generalized_inverse(
 ) -> FilterEstimate:
     """The least-squares solution of least `‖L(x - x0)‖`. It is not regularized, and its parameter is the rank.
 
-    Singular values up to `rtol` times the largest count as zero. By default those are the ones lost to rounding.
+    Parameters
+    ----------
+    problem : a linear problem.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    rtol : singular values up to this times the largest count as zero; by default those lost to rounding.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.generalized_inverse(bi.gallery.shaw(32, rng=0), rtol=1e-3)
     """
     modes = modes_of(problem, L, x0)
     floor = modes.floor if rtol is None else as_probability(rtol, "rtol") * modes.s.max(initial=0)
@@ -117,7 +157,20 @@ def generalized_inverse(
 def selective_svd(problem: Problem, threshold: float | None = None, L: Any = None, x0: Any = None) -> FilterEstimate:
     """Keep the modes, within the numerical rank, whose data coefficient has `|β| > threshold`.
 
-    The default is the level that noise alone passes, in any of those modes, once in 100 data sets.
+    Parameters
+    ----------
+    problem : a linear problem.
+    threshold : by default the level that noise alone passes, in any of those modes, once in 100 data sets.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.selective_svd(bi.gallery.shaw(32, rng=0))
     """
     modes = modes_of(problem, L, x0)
     if threshold is None:
@@ -146,7 +199,23 @@ def _orientation(modes: Modes) -> float:
 
 @with_margins
 def damped_svd(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> FilterEstimate:
-    """The gentle filter `f = s / (s + λ)`. Modes whose singular value and sign are lost to rounding are left out."""
+    """The gentle filter `f = s / (s + λ)`. Modes whose singular value and sign are lost to rounding are left out.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.damped_svd(bi.gallery.shaw(32, rng=0))
+    """
     modes = modes_of(problem, L, x0)
     sign = _orientation(modes) if L is None and modes.rank == len(modes.s) - 1 else 0.0
 
@@ -161,7 +230,24 @@ def damped_svd(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any =
 def iterated_tikhonov(
     problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, steps: int = 2
 ) -> FilterEstimate:
-    """Tikhonov's method `steps` times, each about the last result: `f = 1 - (λ² / (s² + λ²))^steps`."""
+    """Tikhonov's method `steps` times, each about the last result: `f = 1 - (λ² / (s² + λ²))^steps`.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    steps : how many times.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.iterated_tikhonov(bi.gallery.shaw(32, rng=0), steps=3)
+    """
     steps, modes = as_count(steps, "steps"), modes_of(problem, L, x0)
 
     def function(s: Array, lam: Array) -> tuple[Array, Array]:
@@ -179,6 +265,22 @@ def filtered(
 
     Modes beyond the array's end are left out. A function gets an array and a number, and should pass the `s` well
     above `lam` and stop those well below, so that rules can choose `lam`.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    factors : the array or the function.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.filtered(bi.gallery.shaw(32, rng=0), lambda s, lam: s**4 / (s**4 + lam**4))
     """
     modes = modes_of(problem, L, x0)
     if callable(factors):

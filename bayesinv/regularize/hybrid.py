@@ -1,11 +1,4 @@
-"""Hybrid methods: project onto a Krylov space, and regularize the small problem there.
-
-More steps then do no harm. `lam` regularizes the projected problem, and is chosen afresh at each step: Tikhonov's
-`λ`, or with `inner="tsvd"` the number of singular values kept. It is a number, a rule's name or a rule, such as
-`GCV(weight=...)`; None is the discrepancy principle if the noise is known, and else GCV. `k` is the number of steps.
-Left as None, the iteration goes on until three steps running move the solution by under `tolerance` of its norm.
-`x0` is the guess that the penalty pulls towards.
-"""
+"""Hybrid methods: project onto a Krylov space, and regularize the small problem there. More steps do no harm."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -157,7 +150,29 @@ def hybrid_lsqr(
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> IterativeEstimate:
-    """Tikhonov's method, or TSVD, on the space of `lsqr`. By default `tolerance` is 1e-3 and `max_steps` 200."""
+    """Tikhonov's method, or TSVD, on the space of `lsqr`.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : regularizes the projected problem, afresh at each step; a number, a rule or its name. None is the
+        discrepancy principle, or GCV for unknown noise.
+    k : the count of steps. None goes on until three running move the solution by under `tolerance` of its norm.
+    inner : `"tikhonov"`, or `"tsvd"`, for which `lam` is the count of singular values.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    tolerance : by default 1e-3.
+    max_steps : by default 200.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.hybrid_lsqr(bi.gallery.shaw(32, rng=0))
+    """
     system = LeastSquares.of(problem, x0, preconditioner)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner))
     return _hybrid("hybrid_lsqr", space, _bidiagonalize, k, lam, inner, tolerance, max_steps)
@@ -176,7 +191,30 @@ def hybrid_gmres(
     tolerance: float | None = None,
     max_steps: int | None = None,
 ) -> IterativeEstimate:
-    """Tikhonov's method, or TSVD, on the space of `gmres`, or with a `shift` that of `rrgmres`. `A` must be square."""
+    """Tikhonov's method, or TSVD, on the space of `gmres`, or with a `shift` that of `rrgmres`. `A` must be square.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : regularizes the projected problem, afresh at each step; a number, a rule or its name. None is the
+        discrepancy principle, or GCV for unknown noise.
+    k : the count of steps. None goes on until three running move the solution by under `tolerance` of its norm.
+    inner : `"tikhonov"`, or `"tsvd"`, for which `lam` is the count of singular values.
+    shift : as in `rrgmres`.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    tolerance : by default 1e-3.
+    max_steps : by default 200.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.hybrid_gmres(bi.gallery.shaw(32, rng=0), shift=1)
+    """
     system, shift = LeastSquares.of(problem, x0, preconditioner), as_count(shift, "shift", least=0)
     space = Preconditioned(system, *read_preconditioner(system, preconditioner, square=True))
     require_square("hybrid_gmres", space.shape)

@@ -1,10 +1,7 @@
 """Methods that regularize by stopping an iteration early. They need only products with the operator.
 
-`k` is a count of steps, a rule's name or a rule. Left as None, it is chosen by the discrepancy principle if the noise
-is known, and else by GCV. The discrepancy principle stops the iteration; other rules run it to `max_steps` (by default
-100, and 1,000 for Landweber's) and look back. `x0` is the start. With a `preconditioner` `M` (a matrix, an operator,
-or `"prior"`), the iteration runs on `A M`, and `x = x0 + M z`. Where a Krylov space is exhausted, the iteration ends
-with its final solution, and `.parameter` is the number of steps taken.
+The discrepancy principle stops the iteration; other rules run it to `max_steps` and look back. Where a Krylov space is
+exhausted, the iteration ends with its final solution, and `.parameter` is the number of steps taken.
 """
 
 from collections.abc import Callable, Iterator
@@ -105,6 +102,24 @@ def lsqr(
     """LSQR, which has the iterates of CGLS: the best fit in the span of `Aᵀy, (AᵀA)Aᵀy, ...` (`k` terms).
 
     Without reorthogonalization, rounding makes the iteration repeat itself, and `k` means less.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    x0 : the start; by default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    reorthogonalize : whether to keep the Krylov basis orthogonal.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.lsqr(bi.gallery.shaw(32, rng=0), k=6)
     """
 
     def run(A: Preconditioned, steps: int, target: float) -> tuple[Array, Array, Array]:
@@ -143,6 +158,24 @@ def rrgmres(
     """Range-restricted GMRES, for a square operator: the best fit in the span of `Aʲy, Aʲ⁺¹y, ...` for `j = shift`.
 
     The shift keeps the raw noise out of the solution. `preconditioner="prior"` is the prior's covariance.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    shift : the power of `A` with which the span begins.
+    x0 : the start; by default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.rrgmres(bi.gallery.shaw(32, rng=0))
     """
     method = "rrgmres" if as_count(shift, "shift", least=0) else "gmres"
     system = LeastSquares.of(problem, x0, preconditioner)
@@ -154,7 +187,25 @@ def rrgmres(
 def gmres(
     problem: Problem, k: Parameter = None, *, x0: Any = None, preconditioner: Any = None, max_steps: int | None = None
 ) -> IterativeEstimate:
-    """GMRES, for a square operator: the best fit in the span of `y, Ay, ...`. It is `rrgmres` with no shift."""
+    """GMRES, for a square operator: the best fit in the span of `y, Ay, ...`. It is `rrgmres` with no shift.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    x0 : the start; by default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.gmres(bi.gallery.shaw(32, rng=0), k=4)
+    """
     return rrgmres(problem, k, 0, x0=x0, preconditioner=preconditioner, max_steps=max_steps)
 
 
@@ -172,7 +223,23 @@ def _lanczos(method: str, shift: int, system: LeastSquares, k: Parameter, max_st
 
 @with_margins
 def minres(problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None) -> IterativeEstimate:
-    """MINRES, for a symmetric operator: the best fit in the span of `y, Ay, ...`, with full reorthogonalization."""
+    """MINRES, for a symmetric operator: the best fit in the span of `y, Ay, ...`, with full reorthogonalization.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    x0 : the start; by default zero.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.minres(bi.gallery.shaw(32, rng=0), k=4)
+    """
     return _lanczos("minres", 0, LeastSquares.of(problem, x0), k, max_steps)
 
 
@@ -180,7 +247,23 @@ def minres(problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: 
 def rrminres(
     problem: Problem, k: Parameter = None, *, x0: Any = None, max_steps: int | None = None
 ) -> IterativeEstimate:
-    """Range-restricted MINRES (MR-II), for a symmetric operator: the best fit in the span of `Ay, A²y, ...`."""
+    """Range-restricted MINRES (MR-II), for a symmetric operator: the best fit in the span of `Ay, A²y, ...`.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    x0 : the start; by default zero.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.rrminres(bi.gallery.shaw(32, rng=0))
+    """
     return _lanczos("rrminres", 1, LeastSquares.of(problem, x0), k, max_steps)
 
 
@@ -211,7 +294,23 @@ def landweber(
 ) -> IterativeEstimate:
     """Gradient descent, `x += step · Aᵀ(y - Ax)`, which gives the filter `f = 1 - (1 - step · s²)ᵏ`.
 
-    `step` must be below `2 / ‖A‖²`, and is by default `1 / ‖A‖²`.
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    step : below `2 / ‖A‖²`; by default `1 / ‖A‖²`.
+    x0 : the start; by default zero, or with `"prior"` that prior's mean.
+    preconditioner : `M`: a matrix, an operator, a Gaussian prior (its covariance factor) or `"prior"`. The iteration
+        runs on `A M`, and `x = x0 + M z`.
+    max_steps : where the search of a rule ends; by default 1,000.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.landweber(bi.gallery.shaw(32, rng=0), k=100)
     """
     system = LeastSquares.of(problem, x0, preconditioner)
     M = read_preconditioner(system, preconditioner)
@@ -253,7 +352,24 @@ def kaczmarz(
     Gram matrix, which is the same arithmetic. A matrix-free operator pays one product for each row, once.
 
     A very short row, such as a ray that grazes a corner, magnifies its reading's noise. `damping` (0.01, say) prevents
-    that by adding its share of the largest squared row norm to each. Rows that are zero to rounding are skipped.
+    that by adding its fraction of the largest squared row norm to each. Rows that are zero to rounding are skipped.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    k : the count of steps; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    relaxation : scales each projection.
+    damping : guards against short rows.
+    x0 : the start; by default zero.
+    max_steps : where the search of a rule ends; by default 100.
+
+    Returns
+    -------
+    An `Estimate` whose `.path` holds the iterates.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.kaczmarz(bi.gallery.shaw(32, rng=0), k=5)
     """
     if (omega := as_number(relaxation, "relaxation", positive=True)) >= 2:
         raise InputError(f"relaxation is {omega:g}, and the iteration diverges from 2. Lower it.")

@@ -25,6 +25,21 @@ def pinsker(problem: Problem, radius: float, smoothness: float = 0.5, *, x0: Any
 
     Pinsker's filter `f = (1 - κ / s^(2·smoothness))₊` truncates and shrinks. The parameter is `κ`, and the worst-case
     risk is `noise² Σ f / s²`.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    radius : the bound on `‖w‖`.
+    smoothness : the power of `AᵀA`.
+    x0 : the centre of the ellipsoid; by default zero.
+
+    Returns
+    -------
+    An `Estimate` with `.singular_values` and `.filter_factors`.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.pinsker(bi.gallery.shaw(32, rng=0), radius=5.0)
     """
     radius, smoothness = as_number(radius, "radius", positive=True), as_number(smoothness, "smoothness", positive=True)
     modes = modes_of(problem, None, x0)
@@ -81,6 +96,23 @@ def strict_bounds(
 
     If the truth is within the radius, then with probability `prob` the bounds hold for every functional at once.
     The two constraints are summed, with weights 1 and `λ²`, into one ellipsoid. By duality the best `λ` is exact.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    functional : the weights `c`, shaped like the grid, or a stack of such.
+    radius : the bound on `‖L(x - x0)‖`.
+    prob : the confidence level.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    The lower and the upper end: numbers, or arrays for a stack of functionals.
+
+    Examples
+    --------
+    >>> lo, hi = bi.regularize.strict_bounds(bi.gallery.shaw(32, rng=0), np.ones(32), radius=8.0)
     """
     radius, modes = as_number(radius, "radius", positive=True), modes_of(problem, L, x0)
     noise = modes.system.known_noise("strict_bounds")
@@ -116,6 +148,23 @@ def minimax_interval(
     every `x` with `‖L(x - x0)‖ ≤ radius` (Donoho, 1994). It holds for one functional at a time.
 
     The best estimate is Tikhonov's at some `λ`, and the half-length is a quantile of `|worst bias + noise|`.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    functional : the weights `c`, shaped like the grid, or a stack of such.
+    radius : the bound on `‖L(x - x0)‖`.
+    prob : the confidence level.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    The lower and the upper end: numbers, or arrays for a stack of functionals.
+
+    Examples
+    --------
+    >>> lo, hi = bi.regularize.minimax_interval(bi.gallery.shaw(32, rng=0), np.ones(32), radius=8.0)
     """
     radius, prob, modes = as_number(radius, "radius", positive=True), as_probability(prob), modes_of(problem, L, x0)
     noise = modes.system.known_noise("minimax_interval")

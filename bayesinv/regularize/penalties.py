@@ -1,8 +1,4 @@
-"""Methods that minimize `‖W(Ax - y)‖² + λ² penalty(x)` by a solve for each `λ`: bounds, L1, total variation, entropy.
-
-`bounds=(lower, upper)` confines `x`; each is None, a number or one value a cell. `lam` is a number, a rule's name or a
-rule. Left as None, it is chosen by the discrepancy principle if the noise is known, and else by GCV.
-"""
+"""Minimizing `‖W(Ax - y)‖² + λ² penalty(x)` by a solve for each `λ`: bounds, L1, total variation, entropy."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -166,7 +162,23 @@ def quadratic(
 
 @with_margins
 def nonnegative(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None) -> Estimate:
-    """Tikhonov's method with `x ≥ 0`. `lam=0` is non-negative least squares."""
+    """Tikhonov's method with `x ≥ 0`. `lam=0` is non-negative least squares.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.nonnegative(bi.gallery.shaw(32, rng=0))
+    """
     system = LeastSquares.of(problem, x0, L)
     return quadratic("nonnegative", system, read(lam, "lam", system), system.penalty(L), (0, None))
 
@@ -185,7 +197,24 @@ def _norms(method: str, system: LeastSquares, lam: Parameter, L: Any, parts: int
 
 @with_margins
 def l1(problem: Problem, lam: Parameter = None, L: Any = None, x0: Any = None, *, bounds: Any = None) -> Estimate:
-    """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8."""
+    """The penalty `λ²‖L(x - x0)‖₁`, which favours few non-zero entries. The rest are zero to about 1e-8.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    L : a matrix, an operator, a Gaussian prior such as `Smooth(2)`, or `"prior"`. By default the identity.
+    x0 : the guess that `x` is kept near. By default zero, or with `"prior"` that prior's mean.
+    bounds : `(lower, upper)`; each is None, a number or one value a cell.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.l1(bi.gallery.shaw(32, rng=0), 0.1)
+    """
     system = LeastSquares.of(problem, x0, L)
     return _norms("l1", system, lam, _matrix(system, system.penalty(L), bounds), 1, bounds)
 
@@ -195,6 +224,21 @@ def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool 
     """The penalty `λ² Σ ‖∇x‖`, which keeps edges. The gradient is the forward differences between neighbouring cells.
 
     They are not scaled by the step. With `isotropic=False` each direction's difference counts by itself.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    isotropic : whether the norm is that of the whole gradient.
+    bounds : `(lower, upper)`; each is None, a number or one value a cell.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.total_variation(bi.gallery.shaw(32, rng=0), 0.1, bounds=(0, None))
     """
     system = LeastSquares.of(problem)
     if problem.grid.size == 1:  # it has no neighbour, and so no penalty
@@ -207,10 +251,24 @@ def total_variation(problem: Problem, lam: Parameter = None, *, isotropic: bool 
 
 @with_margins
 def maxent(problem: Problem, lam: Parameter = None, *, reference: Any = 1.0) -> Estimate:
-    """Maximum entropy: the penalty `λ² Σ x ln(x / reference)`, which keeps `x` above 0 and pulls it to `reference / e`.
+    """Maximum entropy: the penalty `λ² Σ x ln(x / reference)`, which keeps `x` above 0 and favours `reference / e`.
 
     `reference` is a number or one value a cell, in the units of `x`. `.solution_norm` is the penalty above its least
     value, `Σ x ln(x / reference) + reference / e`.
+
+    Parameters
+    ----------
+    problem : a linear problem.
+    lam : `λ`; a number, a rule or its name. None is the discrepancy principle, or GCV for unknown noise.
+    reference : the level that the entropy is relative to.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.maxent(bi.gallery.shaw(32, rng=0), 0.1)
     """
     system = LeastSquares.of(problem)
     level = on_grid(as_positive(reference, "reference"), problem.grid, "reference")

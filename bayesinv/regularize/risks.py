@@ -35,7 +35,18 @@ def _truth(problem: Problem, truth: Any) -> Array:
 def error_split(estimate: Estimate, truth: Any = None) -> tuple[Array, Array]:
     """`estimate.x - truth` as the regularization error, which exact data would leave, and the error from the noise.
 
-    `truth` is by default the problem's.
+    Parameters
+    ----------
+    estimate : the result of a filter.
+    truth : the true `x`; by default the problem's.
+
+    Returns
+    -------
+    The two errors, each shaped like the grid.
+
+    Examples
+    --------
+    >>> bias, noise = bi.regularize.error_split(bi.regularize.tsvd(bi.gallery.shaw(32, rng=0), 6))
     """
     result = as_filter(estimate)
     refuse_margins(result.problem, "error_split")
@@ -65,7 +76,23 @@ def _affine(problem: Problem, estimator: Any) -> tuple[Array, Array, float]:
 
 
 def risk(problem: Problem, estimator: Any, truth: Any = None) -> float:
-    """`E‖x̂ - truth‖²` over the noise: the squared bias plus the variance. `truth` is by default the problem's."""
+    """`E‖x̂ - truth‖²` over the noise: the squared bias plus the variance.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    estimator : the result of a filter, or a matrix `G` with `x̂ = G y`.
+    truth : the true `x`; by default the problem's.
+
+    Returns
+    -------
+    The expected squared error.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(32, rng=0)
+    >>> bi.regularize.risk(problem, bi.regularize.tsvd(problem, 6))
+    """
     bias, x0, variance = _affine(problem, estimator)
     return float(np.sum((bias @ (_truth(problem, truth) - x0)) ** 2)) + variance
 
@@ -75,6 +102,20 @@ def bayes_risk(problem: Problem, estimator: Any) -> float:
 
     The posterior mean has the least, which is the summed posterior variance. It is infinite for an estimator that is
     biased along a direction that the prior leaves flat.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    estimator : the result of a filter, or a matrix `G` with `x̂ = G y`.
+
+    Returns
+    -------
+    The expected squared error.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.shaw(32, rng=0).replace(prior=bi.priors.Gaussian(std=1))
+    >>> bi.regularize.bayes_risk(problem, bi.regularize.tsvd(problem, 6))
     """
     bias, x0, variance = _affine(problem, estimator)
     prior = problem.prior.gaussian

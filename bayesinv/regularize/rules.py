@@ -45,6 +45,15 @@ class Discrepancy(Rule):
     `delta` is the norm of the weighted noise, and by default `s √m`. That is only its typical size, and a bound
     slightly too low wrecks the solution. So `safety` then defaults to the factor that the noise stays within 99 times
     in 100 (1.29 for 32 readings, 1.03 for 3,000). With `delta` given, it defaults to 1.
+
+    Parameters
+    ----------
+    delta : the norm of the weighted noise.
+    safety : a factor on it.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.Discrepancy(safety=1.1))
     """
 
     name = "discrepancy"
@@ -63,7 +72,16 @@ def allowed_misfit(rule: Discrepancy, system: LeastSquares, rows: int) -> float:
 
 @dataclass(frozen=True)
 class NormBound(Rule):
-    """The best fit with `‖L(x - x0)‖ ≤ radius`. A bound that the least-squares solution meets is flagged."""
+    """The best fit with `‖L(x - x0)‖ ≤ radius`. A bound that the least-squares solution meets is flagged.
+
+    Parameters
+    ----------
+    radius : the bound.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.NormBound(5.0))
+    """
 
     name = "norm bound"
     radius: float
@@ -77,6 +95,14 @@ class Chi2(Rule):
     """Mead and Renaut's rule: `‖r‖² + λ²‖L(x - x0)‖² = (safety · s)² (m - q)`, for `q` directions that `L` leaves free.
 
     `safety` defaults to the factor that is enough 99 times in 100.
+
+    Parameters
+    ----------
+    safety : a factor on the noise level.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.Chi2())
     """
 
     name = "chi2"
@@ -93,6 +119,15 @@ class UPRE(Rule):
     """Mallows' unbiased estimate of the predictive risk: minimize `‖r‖² + (safety · s)² (2t - m)`.
 
     `t` and `rng` are as in `GCV`.
+
+    Parameters
+    ----------
+    safety : a factor on the noise level.
+    rng : the seed of the perturbations.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.UPRE())
     """
 
     name = "upre"
@@ -117,6 +152,15 @@ class GCV(Rule):
     `m` the k + 1 rows of the projected problem, as in Chung, Nagy and O'Leary's weighted GCV; leaving it out is the
     same as the weight `(k + 1) / m`, which gives the criterion of the full problem.
     Filters have a formula for `t`. Other methods estimate it from up to four more runs, on data perturbed by `rng`.
+
+    Parameters
+    ----------
+    weight : a factor on `t`.
+    rng : the seed of the perturbations.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.GCV(weight=1.4))
     """
 
     name = "gcv"
@@ -155,14 +199,23 @@ class GuardedGCV(Rule):
             return known[key]
 
         plain, guarded = (_least_gcv(family, spare, weight, family.rows) for weight in (1.0, 1.4))
-        bold, modest = family.solution(plain.parameter), family.solution(guarded.parameter)
-        wild = modest.any() and np.linalg.norm(bold - modest) > 0.5 * np.linalg.norm(modest)
-        return replace(guarded, rule="weighted gcv") if wild else plain
+        unweighted, weighted = family.solution(plain.parameter), family.solution(guarded.parameter)
+        overfits = weighted.any() and np.linalg.norm(unweighted - weighted) > 0.5 * np.linalg.norm(weighted)
+        return replace(guarded, rule="weighted gcv") if overfits else plain
 
 
 @dataclass(frozen=True)
 class CrossValidation(Rule):
-    """Minimize the error of predicting held-out readings, in `folds` interleaved sets. None is leave-one-out."""
+    """Minimize the error of predicting held-out readings, in `folds` interleaved sets. None is leave-one-out.
+
+    Parameters
+    ----------
+    folds : the count of sets.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.CrossValidation(folds=4))
+    """
 
     name = "cv"
     folds: int | None = 10
@@ -255,6 +308,16 @@ class APriori(Rule):
 
     `‖w‖ ≤ radius`, and `delta` is as in `Discrepancy`. The data play no part. The error falls as
     `delta^(2ν / (2ν + 1))` for `ν = smoothness`, up to the method's limit (`ν = 1` for Tikhonov's).
+
+    Parameters
+    ----------
+    radius : the bound on `‖w‖`.
+    smoothness : the power of `AᵀA`.
+    delta : the norm of the weighted noise.
+
+    Examples
+    --------
+    >>> estimate = bi.regularize.tikhonov(bi.gallery.shaw(32, rng=0), bi.regularize.APriori(radius=5.0))
     """
 
     name = "a priori"

@@ -170,11 +170,11 @@ def suspicion(family: Family, choice: Choice) -> dict[str, str]:
     enough = choice.curve.parameters[choice.curve.residual_norms**2 <= allowed]
     if not enough.size:
         return {}
-    size, modest = (float(np.linalg.norm(family.solution(p))) for p in (choice.parameter, enough[0]))
-    if size <= 2 * modest:
+    size, smaller = (float(np.linalg.norm(family.solution(p))) for p in (choice.parameter, enough[0]))
+    if size <= 2 * smaller:
         return {}
     return {
         "suspect": f"The choice {choice.parameter:.3g} is suspect: the solution has norm {size:.3g}, and one of norm "
-        f"{modest:.3g} (at {enough[0]:.3g}) fits the data within their noise. It is probably magnified noise. "
+        f"{smaller:.3g} (at {enough[0]:.3g}) fits the data within their noise. It is probably magnified noise. "
         "Look at the rule's curve, and compare with another rule."
     }

@@ -21,6 +21,21 @@ def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wave
     It suits an `x` with few features and a mildly ill-posed operator, which must have full column rank.
     `threshold` gives one `t` for all. By default `t_j² = 2 ln(n e_j² / min e²)`, higher where the noise is magnified
     more, and then the risk is at most `min e² + Σ (1 + t_j²) min(θ_j², e_j²)` for every `x`.
+
+    Parameters
+    ----------
+    problem : a linear problem with a known noise level.
+    threshold : `t`.
+    wavelet : the name of an orthogonal wavelet of PyWavelets.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> problem = bi.gallery.abel(32, rng=0)
+    >>> estimate = bi.regularize.wavelet_vaguelette(problem, wavelet="haar")
     """
     modes, n = modes_of(problem), problem.grid.size
     noise = modes.system.known_noise("The wavelet-vaguelette estimator")
@@ -34,6 +49,6 @@ def wavelet_vaguelette(problem: Problem, threshold: float | None = None, *, wave
     vaguelettes = modes.spectrum.analyze(transform) / modes.s
     unbiased, errors = vaguelettes @ modes.beta, noise * np.linalg.norm(vaguelettes, axis=1)
     given = None if threshold is None else as_number(threshold, "threshold", positive=True)
-    cut = errors * (given or np.sqrt(2 * np.log(n * (errors / errors.min()) ** 2)))
-    shrunk = unbiased - np.clip(unbiased, -cut, cut)
+    thresholds = errors * (given or np.sqrt(2 * np.log(n * (errors / errors.min()) ** 2)))
+    shrunk = unbiased - np.clip(unbiased, -thresholds, thresholds)
     return finish(Estimate, "wavelet_vaguelette", modes.system, shrunk @ transform, np.abs(shrunk).sum(), Choice(given))

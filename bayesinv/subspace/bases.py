@@ -49,7 +49,16 @@ class Subspace(ABC):
 
 @dataclass(frozen=True)
 class PiecewiseConstant(Subspace):
-    """`size` boxes of height one. Unknown `j` lies in box `j·size // n`, whose coefficient is its value."""
+    """`size` piecewise constant functions. Unknown `j` lies in piece `j·size // n`, whose coefficient is its value.
+
+    Parameters
+    ----------
+    size : the count of functions.
+
+    Examples
+    --------
+    >>> basis = bi.subspace.PiecewiseConstant(50)
+    """
 
     size: int
 
@@ -65,7 +74,16 @@ class PiecewiseConstant(Subspace):
 
 @dataclass(frozen=True)
 class PiecewiseLinear(Subspace):
-    """`size` hats of height one on evenly spaced knots, the first and the last at the ends of the domain."""
+    """`size` piecewise linear functions, each one at its knot. The knots span the domain evenly.
+
+    Parameters
+    ----------
+    size : the count of functions.
+
+    Examples
+    --------
+    >>> basis = bi.subspace.PiecewiseLinear(50)
+    """
 
     size: int
 
@@ -90,6 +108,15 @@ class Basis(Subspace):
     """Your own `size` functions: `function(j)` returns `Φ[j]`, with shape `j.shape + (size,)`.
 
     All of them are evaluated at every sampled column, so a sample costs `size` times what it does in a piecewise basis.
+
+    Parameters
+    ----------
+    function : of an index array.
+    size : the count of functions.
+
+    Examples
+    --------
+    >>> basis = bi.subspace.Basis(lambda j: np.cos(np.pi * j[..., None] / 1e9 * np.arange(8)), 8)
     """
 
     function: Vector

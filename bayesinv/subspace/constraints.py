@@ -11,7 +11,7 @@ from bayesinv.errors import InputError
 from bayesinv.subspace.bases import Subspace
 from bayesinv.subspace.estimator import Side
 from bayesinv.subspace.region import Region
-from bayesinv.subspace.system import System, as_indices
+from bayesinv.subspace.system import EntrySystem, as_indices
 
 # Entries spent on a constraint that is given as a function, and the independent estimates that they are split into.
 _SAMPLES, _REPLICATES = 10**6, 16
@@ -24,6 +24,16 @@ class Constraint(Immutable):
     - `at` an array of indices, in place of `L`: those components of `x`.
     - `L` a matrix with a column for each basis function: it acts on the coefficients.
     - Neither: every coefficient, and so for a piecewise basis all of `x`.
+
+    Parameters
+    ----------
+    L, at : what is constrained.
+    lower, upper, equals : its limits.
+
+    Examples
+    --------
+    >>> positive = bi.subspace.Constraint(lower=0)
+    >>> pinned = bi.subspace.Constraint(at=[0], equals=1.0)
     """
 
     L: Any
@@ -55,7 +65,7 @@ def _estimates(constraint: Constraint, basis: Subspace, n: int, rng: np.random.G
         rows, side = max(len(constraint.lower), len(constraint.upper)), Side.uniform(basis, n, basis.size)
         i = np.tile(np.arange(rows), _REPLICATES)
         columns = 2 * max(_SAMPLES // (2 * len(i) * side.pieces), 1)
-        system = System(constraint.L, None, (rows, n), name="The constraint's L")
+        system = EntrySystem(constraint.L, None, (rows, n), name="The constraint's L")
         estimates = side.estimate(system, i, np.zeros_like(i), columns, True, rng).reshape(_REPLICATES, rows, -1)
         if not (found := estimates.any(axis=(0, 2))).all():
             raise InputError(

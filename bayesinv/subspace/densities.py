@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesinv._core.arrays import Array
 
-# The share of a fitted density that is spread evenly. It bounds the weights at ten times the uniform ones, so the
+# The fraction of a fitted density that is spread evenly. It bounds the weights at ten times the uniform ones, so the
 # estimate stays unbiased, with finite variance, where the kernel vanishes on the trial grid (Hesterberg, 1995).
 _DEFENSIVE = 0.1
 
@@ -90,8 +90,8 @@ Density: TypeAlias = Even | Fitted
 
 def trial_positions(lo: Array, hi: Array, count: int, kind: str) -> Array:
     """`count` indices in each range [lo, hi): the ends of the bins for a linear fit, else their centres."""
-    share = np.linspace(0, 1, count) if kind == "linear" else (np.arange(count) + 0.5) / count
-    position = lo[:, None] + (hi - lo)[:, None] * share
+    fraction = np.linspace(0, 1, count) if kind == "linear" else (np.arange(count) + 0.5) / count
+    position = lo[:, None] + (hi - lo)[:, None] * fraction
     return np.asarray(np.minimum(position, np.nextafter(hi, 0)[:, None]).astype(np.int64))
 
 

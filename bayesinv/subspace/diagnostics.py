@@ -1,4 +1,4 @@
-"""Reasons to doubt a band, found at run time. Each function gives a flag's word with its sentence, or nothing."""
+"""Diagnostics of a band, run with every solve. Each function gives a flag's word with its sentence, or nothing."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bayesinv.subspace.terms import Terms
 
 # With fewer pairs than this behind it, a variance is too often far too small.
 _FEW_PAIRS = 10
-# A quarter of the second difference is the size of a zigzag. This share of a sine means ten functions a period.
+# A quarter of the second difference is the size of a zigzag. This fraction of a sine means ten functions a period.
 _ROUGH = 0.1
 
 

@@ -16,12 +16,12 @@ from bayesinv.errors import InputError
 from bayesinv.subspace.bases import Subspace
 from bayesinv.subspace.densities import Density, Even, Fitted, bin_ends, quantiles, to_index, trial_positions
 from bayesinv.subspace.sampling import TRIAL, Sampling
-from bayesinv.subspace.system import CHUNK, System
+from bayesinv.subspace.system import CHUNK, EntrySystem
 from bayesinv.subspace.terms import Terms
 
 # Entries in a batch, the unit of parallel work and of extending a run. Each batch is stratified on its own.
 _BATCH = 10**6
-# Rows in a Markov chain, and its longest step as a share of the density's mass.
+# Rows in a Markov chain, and its longest step as a fraction of the density's mass.
 _STEPS, _STRIDE = 4, 0.25
 # Pairs of chains for each basis function: the covariance of the error is s × s, and is inverted.
 _PAIRS_NEEDED, _PAIRS_WANTED = 4, 20
@@ -52,7 +52,7 @@ class Side:
     def pieces(self) -> int:
         return int(self.edges.shape[1] - 1)
 
-    def fitted(self, system: System, rows: Array, sampling: Sampling) -> tuple["Side", Array, int]:
+    def fitted(self, system: EntrySystem, rows: Array, sampling: Sampling) -> tuple["Side", Array, int]:
         """This side with densities that follow `|a_ij|·‖φ_j‖₁`; each group's mass in `rows`; the entries spent."""
         groups, kind = len(self.members), sampling.density
         lo, hi = self.edges[:, 0], self.edges[:, -1]
@@ -70,7 +70,7 @@ class Side:
         return replace(self, density=density, row_bins=bins), heights.mean(axis=1), entries.size
 
     def estimate(
-        self, system: System, i: Array, group: Array, columns: int, stratified: bool, rng: np.random.Generator
+        self, system: EntrySystem, i: Array, group: Array, columns: int, stratified: bool, rng: np.random.Generator
     ) -> Array:
         """Unbiased estimates of `(AΦ)[i[k], members[group[k]]]`, from `columns` columns in each piece."""
         (m, n), count = system.shape, columns * self.pieces
@@ -96,7 +96,7 @@ class Side:
 class Estimator:
     """A plan for spending about `samples` entries, in batches that can run anywhere and be pooled."""
 
-    def __init__(self, system: System, basis: Subspace, sampling: Sampling, samples: int) -> None:
+    def __init__(self, system: EntrySystem, basis: Subspace, sampling: Sampling, samples: int) -> None:
         self.system, self.basis, self.sampling = system, basis, sampling
         (m, n), s = system.shape, basis.size
         block = isqrt(s - 1) + 1

@@ -29,7 +29,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Fit:
-    """`x[j] = guess(j) + rows(j) @ coefficients`. `doubts` holds the word and the sentence of each flag."""
+    """`x[j] = guess(j) + rows(j) @ coefficients`. `flags` holds the word and the sentence of each flag."""
 
     rows: Callable[[Array], Array]
     guess: Vector | None
@@ -38,7 +38,7 @@ class Fit:
     gram: Array
     moment: Array
     noise_std: float
-    doubts: Mapping[str, str] = field(default_factory=dict)
+    flags: Mapping[str, str] = field(default_factory=dict)
 
 
 def noise_level(result: Posterior) -> float:

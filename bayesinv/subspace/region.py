@@ -49,19 +49,19 @@ class Region:
 
     def projected(self, points: Array, root: Array, r: Array, rng: np.random.Generator) -> Array:
         """`nearest` for each row of `points`, spread by the simulation error of `M` at the solution `r`."""
-        walls, gaps = self.matrix @ root, self._floors(r, len(points), rng) - points @ self.matrix.T
-        return np.asarray(points + np.array([_least_distance(walls, gap) for gap in gaps]) @ root.T)
+        normals, gaps = self.matrix @ root, self._floors(r, len(points), rng) - points @ self.matrix.T
+        return np.asarray(points + np.array([_least_distance(normals, gap) for gap in gaps]) @ root.T)
 
     def truncated(self, mean: Array, root: Array, r: Array, count: int, rng: np.random.Generator) -> Array | None:
         """Draws of `N(mean, root rootᵀ)` confined to the region, chain after chain; None if they cannot be had."""
-        walls, floors = _unit_rows(self.matrix @ root, self._floors(r, _CHAINS, rng) - self.matrix @ mean)
+        normals, floors = _unit_rows(self.matrix @ root, self._floors(r, _CHAINS, rng) - self.matrix @ mean)
         starts = rng.standard_normal((_CHAINS, root.shape[1]))
-        starts += [_least_distance(walls, gap) for gap in floors - starts @ walls.T]
-        free = linalg.null_space(walls[self.equal]) if self.equal.any() else np.eye(root.shape[1])
+        starts += [_least_distance(normals, gap) for gap in floors - starts @ normals.T]
+        free = linalg.null_space(normals[self.equal]) if self.equal.any() else np.eye(root.shape[1])
         fixed = starts - starts @ free @ free.T
-        felt = np.linalg.norm(walls @ free, axis=1) > np.sqrt(EPS)
-        walls, floors = _unit_rows(walls[felt] @ free, (floors - fixed @ walls.T)[:, felt])
-        moved = confined_normal(walls, floors, starts @ free, count // _CHAINS, rng)
+        binding = np.linalg.norm(normals @ free, axis=1) > np.sqrt(EPS)
+        normals, floors = _unit_rows(normals[binding] @ free, (floors - fixed @ normals.T)[:, binding])
+        moved = confined_normal(normals, floors, starts @ free, count // _CHAINS, rng)
         return None if moved is None else mean + (fixed[:, None] + moved @ free.T).reshape(count, -1) @ root.T
 
     def is_met(self, point: Array, size: float) -> bool:

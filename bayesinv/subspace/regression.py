@@ -32,7 +32,7 @@ _PASSES = 30
 _FINEST = 1e-7
 # Stand-ins for the error of Ĝ, from which its size in each direction is found.
 _ERRORS = 8
-# The iteration has settled when no coefficient, or its standard deviation, moves by more than this share of that.
+# The iteration has settled when no coefficient, or its standard deviation, moves by more than this fraction of that.
 _SETTLED = 0.1
 # The data contradict the constraints when the nearest point that meets them is this far into the tail.
 _IMPLAUSIBLE = 1e-4
@@ -65,7 +65,7 @@ class Regression:
         noise_std = self._noise_from_rows(terms) if self.noise_std is None and few_rows else self.noise_std
 
         prior, errors = self.prior.bind(self.cells), terms.gram_errors(_ERRORS, rng)
-        doubts, equations = {}, informative(gram, errors)
+        flags, equations = {}, informative(gram, errors)
         if "prior_length" not in prior.scales:  # A field with a length is proper.
             check_seen(gram, errors, prior.root().null)
         r, std, sigma = np.array(prior.center), np.zeros(terms.size), noise_std or 0.0
@@ -91,21 +91,21 @@ class Regression:
                 break
         else:
             if self.iterate:
-                doubts["not converged"] = (
+                flags["not converged"] = (
                     f"The regression had not settled after {_PASSES} passes, because the simulation error is large. "
                     "The band may be wrong. Extend the run."
                 )
         if np.trace(covariance) > max(rounding**2, 2 * np.trace(rest)):  # mostly simulation error
-            doubts |= spike(terms, r) | undersampled(self.estimator, equations.shape[1])
-        doubts |= {"prior scales": " ".join(notes)} if notes else {}
-        doubts |= coarse_basis(self.estimator, terms, result.mean, std) | missed_diagonal(self.estimator, terms)
+            flags |= spike(terms, r) | undersampled(self.estimator, equations.shape[1])
+        flags |= {"prior scales": " ".join(notes)} if notes else {}
+        flags |= coarse_basis(self.estimator, terms, result.mean, std) | missed_diagonal(self.estimator, terms)
 
         if self.region is None:
             spread = Spread(r, result.covariance(), result.draw(DRAWS, rng))
         else:
             r, spread = _constrained(self.region, result, r, root, rng)
         rows = partial(self.estimator.basis.rows, n=self.estimator.system.shape[1])
-        return Fit(rows, None, r, spread, gram, moment, sigma, doubts)
+        return Fit(rows, None, r, spread, gram, moment, sigma, flags)
 
     def _noise_from_residual(self, terms: Terms, r: Array) -> float:
         """The posterior root mean square of `σ`. A negative estimate of the residual means that none can be seen."""
@@ -138,8 +138,8 @@ def _metric(result: Posterior, half: Array, total_variance: float) -> Array:
     The nearest point in this metric minimizes `rᵀGr - 2cᵀr`, regularized, under the constraints: the paper's quadratic
     program. The regression's own metric would weight the rows by their simulation error, and so solve another problem.
     """
-    prior, scales = result.problem.prior, {**result.problem.known, **result.scales}
-    assert isinstance(prior, GaussianPrior)
+    prior, scales = result.problem.prior.gaussian, {**result.problem.known, **result.scales}
+    assert prior is not None
     root = prior.root(scales.get("prior_length"))
     modes = np.hstack([scales["prior_std"] * root.matrix, root.null])
     stacked = [half @ modes * np.sqrt(np.sum(half**2) / total_variance), np.eye(root.matrix.shape[1], modes.shape[1])]

@@ -13,14 +13,20 @@ TRIAL = 100
 class Sampling:
     """How rows and columns are drawn. Every combination gives unbiased estimates.
 
-    - `density`: `"uniform"`, or importance sampling from a piecewise `"constant"` or `"linear"` fit to `|A|` on a grid
-      of `trial` rows by `trial` columns (100 by default).
-    - `stratified`: cut the density into strata of equal mass and sample each, the columns in mirrored pairs.
-    - `indices`: columns `"independent"` of the row, or `"conditional"` on it. With `"markov"` the rows follow a random
-      walk whose invariant distribution is the density, and the columns are conditional.
-    - `sequences`: one `"shared"` by all of `G`, or one for each `"row"`, `"block"` (about √s by √s) or `"component"`.
-    - `columns`: how many are drawn for each basis function, on each side of `G`, in a sampled row. Left out it is 8, or
-      fewer if the budget would then reach too few rows. With 1 and `"component"`, a sample is one triple `(i, j, j̄)`.
+    Parameters
+    ----------
+    density : `"uniform"`, or importance sampling from a piecewise `"constant"` or `"linear"` fit to `|A|` on a grid
+        of `trial` rows by `trial` columns (100 by default).
+    stratified : divide the density into strata of equal mass and sample each, the columns in mirrored pairs.
+    indices : columns `"independent"` of the row, or `"conditional"` on it. With `"markov"` the rows follow a random
+        walk whose invariant distribution is the density, and the columns are conditional.
+    sequences : one `"shared"` by all of `G`, or one for each `"row"`, `"block"` (about √s by √s) or `"component"`.
+    columns : how many are drawn for each basis function, on each side of `G`, in a sampled row. Left out it is 8, or
+        fewer if the budget would then reach too few rows. With 1 and `"component"`, a sample is one triple `(i, j, j̄)`.
+
+    Examples
+    --------
+    >>> scheme = bi.subspace.Sampling(density="linear", indices="conditional")
     """
 
     density: str = "uniform"

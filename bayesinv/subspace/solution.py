@@ -41,7 +41,7 @@ class Solution(Immutable):
     gram, moment : the estimates of `G` and `c` or, with no basis, of `F` and `d`.
     noise_std : the measurement noise of a row of unit weight, as given or as estimated.
     samples : the entries that have been evaluated.
-    flags : a word for each reason to doubt the result. Each was also issued as a warning.
+    flags : a word for each diagnostic that failed. Each was also issued as a warning.
     """
 
     shape: tuple[int, int]
@@ -66,10 +66,10 @@ class Solution(Immutable):
         region = model.region if isinstance(model, Regression) else None
         self._set(_run=run, _model=model, _fit=fit, shape=shape, grid=grid, indices=frozen(indices))
         self._set(coefficients=frozen(fit.coefficients), gram=frozen(fit.gram), moment=frozen(fit.moment))
-        self._set(noise_std=fit.noise_std, flags=tuple(fit.doubts), band=fit.spread.kind)
+        self._set(noise_std=fit.noise_std, flags=tuple(fit.flags), band=fit.spread.kind)
         self._set(samples=run.spent + (region.cost if region else 0))
-        for doubt in fit.doubts.values():
-            warn(doubt)
+        for message in fit.flags.values():
+            warn(message)
 
     def _tabulate(self, j: Any, coefficients: Array, reduce: Callable[[Array], Any]) -> Array:
         """`reduce` of `x[j]` over the rows of `coefficients`, a few indices at a time."""
@@ -149,4 +149,4 @@ class Solution(Immutable):
         )
         if self.band != "unconstrained":
             head += f" The band is {self.band} by the constraints."
-        return "\n  ".join([head, _SCOPE, *self._fit.doubts.values()])
+        return "\n  ".join([head, _SCOPE, *self._fit.flags.values()])

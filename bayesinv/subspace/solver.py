@@ -17,7 +17,7 @@ from bayesinv.subspace.regression import Regression
 from bayesinv.subspace.run import CONSTRAINTS, Run
 from bayesinv.subspace.sampling import Sampling, as_sampling
 from bayesinv.subspace.solution import Solution
-from bayesinv.subspace.system import Entry, System, Vector, as_shape, as_size, require_function
+from bayesinv.subspace.system import Entry, EntrySystem, Vector, as_shape, as_size, require_function
 from bayesinv.subspace.underdetermined import ColumnEstimator, RowSpace
 
 
@@ -60,16 +60,29 @@ def solve(
     sampling : `"stratified"`, `"uniform"`, `"importance"`, or a `Sampling`.
     samples : how many entries to evaluate. Trial grids and constraints add theirs.
     grid : a 1-D grid across the whole domain of `x`. It gives the prior its units, and the result its points.
+    rng : a seed or generator.
+    executor : where the batches of samples run. The result does not depend on it.
+    progress : whether to show a progress bar.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> system = bi.gallery.fox_goodwin.system(10**6)
+    >>> options = {"shape": system.shape, "basis": bi.subspace.PiecewiseLinear(4), "samples": 100_000, "rng": 0}
+    >>> lo, hi = bi.subspace.solve(system.entry, system.rhs, noise_std=0, executor=1, **options).interval()
     """
     functions = {"entry": entry, "rhs": rhs, "weights": weights, "guess": guess}
     for name, function in functions.items():
         if function is not None or name in ("entry", "rhs"):
             require_function(function, name)
-    system, scheme = System(entry, rhs, as_shape(shape), weights), as_sampling(sampling)
+    system, scheme = EntrySystem(entry, rhs, as_shape(shape), weights), as_sampling(sampling)
     n, samples, seed = system.shape[1], as_size(samples, "samples"), as_seed(rng)
     if noise_std is not None and (noise_std := as_number(noise_std, "noise_std")) < 0:
         raise InputError(f"noise_std cannot be negative; got {noise_std:g}. Use 0 for exact data.")
-    if prior is not None and not isinstance(prior, GaussianPrior):
+    if prior is not None and getattr(prior, "gaussian", None) is None:
         raise InputError(
             f"prior must be Gaussian, such as priors.Matern() or priors.Smooth(); got {prior!r}. "
             "State bounds through constraints=."
@@ -88,10 +101,10 @@ def solve(
         if guess is not None:
             raise InputError("guess is for basis=None. In a basis, give its coefficients as the prior's mean=.")
         subspace = as_basis(basis, n)
-        # Exact data pin a few modes sharply, and a smoother prior is then too sure of the corners between them.
+        # Exact data pin a few modes sharply, and a smoother prior is then too sure of the kinks between them.
         prior = prior or (Gaussian() if isinstance(subspace, Basis) else Matern(nu=1.5))
         lo, hi = grid.axes[0].edges[[0, -1]]
-        # The coefficients of hats are values at their knots, so the first and last cells are centred on the ends.
+        # Piecewise linear coefficients are values at knots, so the first and last cells are centred on the ends.
         beyond = (hi - lo) / (2 * subspace.size - 2) if isinstance(subspace, PiecewiseLinear) else 0.0
         cells = Grid.uniform(lo - beyond, hi + beyond, subspace.size, name=grid.name)
         prior.bind(cells)  # A prior of the wrong size is refused before the samples are paid for.

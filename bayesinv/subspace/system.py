@@ -78,7 +78,7 @@ def as_indices(j: Any, n: int) -> Array:
 
 
 @dataclass(frozen=True)
-class System:
+class EntrySystem:
     """`Z^½ A x = Z^½ b`, with the row weights `Z` folded in so that nothing else need know of them.
 
     With `offsets`, row `i` is zero outside the columns `i + offsets`.

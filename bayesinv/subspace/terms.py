@@ -20,7 +20,7 @@ def errors_of_mean(replicates: Array, count: int, rng: np.random.Generator) -> A
 class Terms:
     """Sampled rows, each with two independent estimates of parts of its row of `B`.
 
-    The basis functions are cut into groups, once for each side of `G`, and there is one sequence for each pair of a
+    The basis functions are split into groups, once for each side of `G`, and there is one sequence for each pair of a
     left and a right group. `rows`, `weights` and `data` have shape (sequences, strata, 2, steps): each stratum has two
     independent chains of `steps` rows. `left` and `right` have one more axis, for the functions in `left_members`
     and `right_members`, of shape (sequences, functions). Short groups are padded with the index `size`.
@@ -64,7 +64,7 @@ class Terms:
         return np.array([replace(self, weights=self.weights * sign).gram() for sign in signs])
 
     def _residuals(self, r: Array) -> tuple[Array, Array]:
-        """Each side's share of `b - Br`: summed over the groups of a side, the whole residual."""
+        """Each side's part of `b - Br`: summed over the groups of a side, the whole residual."""
         padded = np.append(r, 0.0)
         left = np.einsum("ptcsw,pw->ptcs", self.left, padded[self.left_members])
         right = np.einsum("ptcsw,pw->ptcs", self.right, padded[self.right_members])
@@ -107,8 +107,8 @@ class Terms:
 
     def effective_pairs(self, r: Array) -> float:
         """How many equal pairs would estimate the total variance as well as these do."""
-        shares = np.sum(self._differences(r)[0] ** 2, axis=-1)
-        return float(1 / np.sum((shares / shares.sum()) ** 2)) if shares.any() else np.inf
+        variances = np.sum(self._differences(r)[0] ** 2, axis=-1)
+        return float(1 / np.sum((variances / variances.sum()) ** 2)) if variances.any() else np.inf
 
     def squared_residual(self, r: Array) -> tuple[float, float]:
         """An unbiased estimate of `‖b - Br‖²` over all rows, and its standard error."""

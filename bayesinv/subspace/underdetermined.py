@@ -24,7 +24,7 @@ from bayesinv.subspace.densities import Density, Even, Fitted, quantiles, to_ind
 from bayesinv.subspace.fit import DRAWS, Fit, Spread, noise_level
 from bayesinv.subspace.regression import require_signal, scales_are_known
 from bayesinv.subspace.sampling import TRIAL, Sampling
-from bayesinv.subspace.system import System, Vector, evaluate
+from bayesinv.subspace.system import EntrySystem, Vector, evaluate
 from bayesinv.subspace.terms import errors_of_mean
 
 # Entries in a batch, and the fewest batches: their spread is the measure of the simulation error.
@@ -34,7 +34,7 @@ _BATCH, _REPLICATES = 500_000, 20
 class ColumnEstimator:
     """A plan for estimating `F` and `Ax̄` from whole columns."""
 
-    def __init__(self, system: System, guess: Vector | None, sampling: Sampling, samples: int) -> None:
+    def __init__(self, system: EntrySystem, guess: Vector | None, sampling: Sampling, samples: int) -> None:
         self.system, self.guess, self.sampling = system, guess, sampling
         m, n = system.shape
         if (sampling.sequences, sampling.columns) != ("shared", None) or sampling.indices == "markov":

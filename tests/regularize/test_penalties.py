@@ -34,10 +34,10 @@ def test_nonnegative_without_a_penalty_is_nnls():
 
 def test_l1_meets_its_optimality_conditions():
     x = reg.l1(PROBLEM, 0.8).x
-    pull, active = 2 * A.T @ (Y - A @ x) / 0.64, np.abs(x) > 1e-6
+    subgradient, active = 2 * A.T @ (Y - A @ x) / 0.64, np.abs(x) > 1e-6
     assert 0 < active.sum() < 16
-    assert_allclose(pull[active], np.sign(x[active]), atol=1e-5)
-    assert (np.abs(pull) < 1 + 1e-5).all()
+    assert_allclose(subgradient[active], np.sign(x[active]), atol=1e-5)
+    assert (np.abs(subgradient) < 1 + 1e-5).all()
 
 
 def test_total_variation_in_one_and_two_dimensions():

@@ -9,11 +9,11 @@ def midpoints(n):
     return (np.arange(n) + 0.5) / n
 
 
-def boxes(n, s):
+def constant_basis(n, s):
     return np.eye(s)[np.arange(n) * s // n]
 
 
-def hats(n, s):
+def linear_basis(n, s):
     """Right where `s - 1` divides `n`."""
     return np.column_stack([np.interp(midpoints(n), np.linspace(0, 1, s), unit) for unit in np.eye(s)])
 

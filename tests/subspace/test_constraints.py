@@ -9,12 +9,12 @@ import bayesinv as bi
 from bayesinv.errors import InputError
 from bayesinv.subspace import Constraint
 from tests.checks import assert_agrees, draws_of
-from tests.subspace.systems import blur, boxes, midpoints, solve
+from tests.subspace.systems import blur, constant_basis, midpoints, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*do not resolve")  # The reference has the same few boxes.
+pytestmark = pytest.mark.filterwarnings("ignore:.*do not resolve")  # The reference has the same small basis.
 
 N, S = 800, 8
-A, PHI, T = blur(200, N), boxes(N, S), midpoints(N)
+A, PHI, T = blur(200, N), constant_basis(N, S), midpoints(N)
 B = A @ np.sin(7 * T)
 MOMENTS = np.array([np.ones(N), T**2]) / N
 RISES = np.diff(np.eye(S), axis=0)

@@ -9,16 +9,16 @@ from bayesinv.subspace import PiecewiseConstant, PiecewiseLinear, Sampling
 from bayesinv.subspace.densities import to_index
 from bayesinv.subspace.estimator import Estimator
 from bayesinv.subspace.sampling import as_sampling
-from bayesinv.subspace.system import System
+from bayesinv.subspace.system import EntrySystem
 from bayesinv.subspace.underdetermined import ColumnEstimator
-from tests.subspace.systems import boxes, cosines, hats, midpoints
+from tests.subspace.systems import constant_basis, cosines, linear_basis, midpoints
 
 M, N, S, RUNS = 37, 52, 5, 150
 # It changes sign, and is zero on a whole corner.
 A = np.sin(12 * np.outer(midpoints(M), midpoints(N))) * np.tri(M, N, 10)
 B, WEIGHTS = np.cos(np.arange(M) / 5), 1 + np.arange(M) / 9
-SYSTEM = System(lambda i, j: A[i, j], lambda i: B[i], (M, N), lambda i: WEIGHTS[i])
-BASES = {"constant": (PiecewiseConstant(S), boxes(N, S)), "linear": (PiecewiseLinear(S), hats(N, S))}
+SYSTEM = EntrySystem(lambda i, j: A[i, j], lambda i: B[i], (M, N), lambda i: WEIGHTS[i])
+BASES = {"constant": (PiecewiseConstant(S), constant_basis(N, S)), "linear": (PiecewiseLinear(S), linear_basis(N, S))}
 BASES["own"] = cosines(N, S)
 SCHEMES = [
     {},
@@ -73,7 +73,7 @@ def test_using_one_set_of_columns_twice_fails_that_check():
 def test_importance_sampling_finds_what_the_trial_grid_misses(density):
     hidden = np.zeros((M, N))
     hidden[12:16, 21:24] = 1
-    system = System(lambda i, j: hidden[i, j] + (i + j == 0), lambda i: B[i], (M, N))
+    system = EntrySystem(lambda i, j: hidden[i, j] + (i + j == 0), lambda i: B[i], (M, N))
     sampling = Sampling(density=density, stratified=False, indices="conditional", trial=2)
     runs = batches(Estimator(system, PiecewiseConstant(1), sampling, 40_000))
     assert worst_score([run.gram() for run in runs], 4 * 3**2 + 1) < 4.5
@@ -82,7 +82,7 @@ def test_importance_sampling_finds_what_the_trial_grid_misses(density):
 @pytest.mark.parametrize("sampling", ["stratified", "uniform", "importance", Sampling(density="constant")], ids=str)
 def test_the_estimates_of_f_and_d_are_unbiased(sampling):
     rows, guess = A[::6], np.sin(np.arange(N))
-    system = System(lambda i, j: rows[i, j], None, rows.shape)
+    system = EntrySystem(lambda i, j: rows[i, j], None, rows.shape)
     roots = batches(ColumnEstimator(system, lambda j: guess[j], as_sampling(sampling), 5000), 600)
     products = np.array([root.T @ root for root in roots])
     assert worst_score(products[:, :-1, :-1], rows @ rows.T) < 4.5
@@ -91,7 +91,7 @@ def test_the_estimates_of_f_and_d_are_unbiased(sampling):
 
 def test_strata_beat_importance_which_beats_uniform_on_a_peaked_kernel():
     n = 10**9
-    system = System(lambda i, j: np.exp(-(((i - j) / n) ** 2) / 0.005), lambda i: np.sin(3 * i / n), (n, n))
+    system = EntrySystem(lambda i, j: np.exp(-(((i - j) / n) ** 2) / 0.005), lambda i: np.sin(3 * i / n), (n, n))
 
     def variance(name):
         runs = batches(Estimator(system, PiecewiseConstant(6), as_sampling(name), 20_000), 40)
@@ -112,7 +112,7 @@ def test_a_dense_penalty_is_estimated_with_its_null_space():
     n = 600
     L = np.cos(np.pi * np.outer(np.arange(900) % 3 + 1, midpoints(n)))
     R = bi.subspace.reduce_penalty(lambda i, j: L[i, j], shape=L.shape, basis=6, samples=500_000, rng=0)
-    exact = (L @ boxes(n, 6)).T @ L @ boxes(n, 6)
+    exact = (L @ constant_basis(n, 6)).T @ L @ constant_basis(n, 6)
     assert R.shape == (3, 6)
     assert_allclose(R.T @ R, exact, atol=2e-3 * exact.max())
 

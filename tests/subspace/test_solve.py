@@ -12,7 +12,7 @@ import bayesinv as bi
 from bayesinv._core.adapters.arviz import to_groups
 from bayesinv.gallery import applications
 from bayesinv.subspace import PiecewiseLinear, Sampling
-from tests.subspace.systems import blur, boxes, cosines, hats, midpoints, solve
+from tests.subspace.systems import blur, constant_basis, cosines, linear_basis, midpoints, solve
 
 N, S = 700, 8
 A = blur(300, N)
@@ -26,7 +26,9 @@ def scores(result, exact):
 
 
 @pytest.mark.parametrize(
-    ("basis", "phi"), [(S, boxes(N, S)), (PiecewiseLinear(S), hats(N, S)), cosines(N, S)], ids=["box", "hat", "own"]
+    ("basis", "phi"),
+    [(S, constant_basis(N, S)), (PiecewiseLinear(S), linear_basis(N, S)), cosines(N, S)],
+    ids=["constant", "linear", "own"],
 )
 @pytest.mark.filterwarnings("ignore:.*do not resolve")
 def test_each_basis_finds_the_weighted_least_squares_solution(basis, phi):
@@ -42,7 +44,7 @@ def test_each_basis_finds_the_weighted_least_squares_solution(basis, phi):
 @pytest.mark.parametrize("iterate", [True, False])
 def test_other_schemes_find_it_too(sampling, iterate):
     result = solve(A, B, basis=S, sampling=sampling, iterate=iterate, noise_std=0, prior=bi.priors.Smooth(order=1))
-    assert scores(result, boxes(N, S) @ np.linalg.lstsq(A @ boxes(N, S), B)[0]).max() < 4.5
+    assert scores(result, constant_basis(N, S) @ np.linalg.lstsq(A @ constant_basis(N, S), B)[0]).max() < 4.5
     assert result.std.max() < 0.1
 
 
@@ -50,7 +52,7 @@ def test_known_noise_gives_the_dense_posterior_about_the_prior_guess():
     rows, guess, L = blur(30, N), np.linspace(2, 3, S), np.diff(np.eye(S), 2, axis=0)
     data = rows @ X + 0.05 * np.random.default_rng(0).standard_normal(30)
     result = solve(rows, data, basis=S, noise_std=0.05, prior=bi.priors.Penalty(L, mean=guess**2, std=0.2))
-    image = rows @ boxes(N, S)
+    image = rows @ constant_basis(N, S)
     covariance = np.linalg.inv(image.T @ image / 0.05**2 + L.T @ L / 0.2**2)
     assert_allclose(
         result.coefficients, guess**2 + covariance @ image.T @ (data - image @ guess**2) / 0.05**2, atol=2e-3
@@ -77,7 +79,7 @@ def test_two_unknowns_have_the_textbook_variances():
 @pytest.mark.parametrize("m", [40, 2000])
 def test_unknown_noise_is_estimated(m):
     rows, noise = blur(m, N), 0.01 * np.random.default_rng(0).standard_normal(m)
-    result = solve(rows, rows @ boxes(N, S) @ np.arange(S) + noise, basis=S)
+    result = solve(rows, rows @ constant_basis(N, S) @ np.arange(S) + noise, basis=S)
     assert result.noise_std == pytest.approx(noise.std(), rel=0.2)
 
 

@@ -1,4 +1,4 @@
-"""Polynomials on a box in a few dimensions, which stand in for smooth functions whose values are dear."""
+"""Polynomials on a box in a few dimensions, which stand in for smooth functions whose values are expensive."""
 
 import itertools
 from dataclasses import dataclass

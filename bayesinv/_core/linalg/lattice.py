@@ -1,4 +1,4 @@
-"""Integrals of a density in a few dimensions, where each value is dear."""
+"""Integrals of a density in a few dimensions, where each value is expensive."""
 
 import itertools
 import math
@@ -16,7 +16,6 @@ DROP = 14.0
 """Nodes this far below the peak, in the logarithm, are the edge of the lattice. They leave out about 1e-6."""
 
 _MOST_NODES = 5000
-_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
@@ -136,50 +135,3 @@ def _spread(
         if around and max(around) < found[point] > best - DROP - (found[point] - min(around)) / 2:
             inner[point] = True
     return list(inner)
-
-
-def by_importance(log_density: Callable[[Point], float], dimension: int) -> Cubature:
-    """Importance sampling from a Student t that is fitted to the density, for more dimensions than a lattice can fill.
-
-    The points are scrambled Sobol points with a fixed seed: a quadrature rule, the same each time. The tolerance is
-    the Monte Carlo error of a mean, in standard deviations.
-    """
-    from scipy import optimize, stats
-
-    dof = 6
-    peak = optimize.minimize(lambda z: -log_density(tuple(z)), np.zeros(dimension), options={"eps": 1e-5, "gtol": 1e-2})
-    center, covariance = peak.x, peak.hess_inv
-    for _ in range(2):
-        covariance = _fitted_covariance(log_density, center, covariance)
-    sobol = stats.qmc.Sobol(dimension + 1, rng=0)
-    for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
-        unit = sobol.reset().random(count)
-        standard = stats.norm.ppf(unit[:, 1:]) * np.sqrt(dof / stats.chi2.ppf(unit[:, :1], dof))
-        points = center + standard @ np.linalg.cholesky(covariance).T
-        logs = np.array([log_density(tuple(p)) for p in points.tolist()])
-        logs -= stats.multivariate_t(center, covariance, df=dof).logpdf(points)
-        weights = np.exp(logs - log_sum(logs))
-        effective = 1 / (weights**2).sum()
-        trust = effective / (effective + 2 * dimension)
-        center = weights @ points
-        covariance = trust * np.cov(points.T, aweights=weights, bias=True) + (1 - trust) * covariance
-    keep = weights > math.exp(-DROP) / count
-    return Cubature(
-        points[keep], weights[keep] / weights[keep].sum(), float(log_sum(logs)) - math.log(count), effective**-0.5
-    )
-
-
-def _fitted_covariance(log_density: Callable[[Point], float], peak: Array, guess: Array) -> Array:
-    """The inverse curvature at `peak`, by differences over the standard deviations of `guess`; or else `guess`."""
-    steps = np.linalg.cholesky(guess).T
-    top = log_density(tuple(peak.tolist()))
-
-    def bend(step: Array) -> float:
-        return 2 * top - log_density(tuple((peak + step).tolist())) - log_density(tuple((peak - step).tolist()))
-
-    curvature = np.diag([bend(step) for step in steps])
-    for i, j in itertools.combinations(range(len(peak)), 2):
-        curvature[i, j] = curvature[j, i] = (bend(steps[i] + steps[j]) - bend(steps[i] - steps[j])) / 4
-    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 0:
-        return guess
-    return np.asarray(steps.T @ np.linalg.solve(curvature, steps))

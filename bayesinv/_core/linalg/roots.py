@@ -58,7 +58,7 @@ class Cholesky:
             self._lower, self._order = np.linalg.cholesky(matrix), np.arange(len(matrix))
         self._back = np.argsort(self._order)
         self.log_det = float(np.log(self._lower.diagonal()).sum())
-        # Each pivot is the share of a variance that earlier rows leave unexplained: at rounding level, it is noise.
+        # Each pivot is the fraction of a variance that earlier rows leave unexplained: at rounding level, it is noise.
         if (self._lower.diagonal()[self._order] ** 2 <= 8 * EPS * matrix.diagonal()).any():
             raise np.linalg.LinAlgError("the matrix is singular to rounding")
 

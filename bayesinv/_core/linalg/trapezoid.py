@@ -106,11 +106,11 @@ def integrate(log_density: LogDensity, lo: Array, hi: Array, count: int = 33, im
         rows = rows[resolved & (below | above | (last - first + 2 < 0.55 * count))]
     rule = Rule(nodes, logs)
     while rule.nodes.shape[1] < _MOST_NODES:
-        share = 1.0
+        fraction = 1.0
         if importance is not None:
             total = rule.log_integral + importance
-            share = np.exp(total - max(total.max(), -np.finfo(float).max))
-        if (rule.disagreement**2 * share).max() <= _AGREEMENT**2:
+            fraction = np.exp(total - max(total.max(), -np.finfo(float).max))
+        if (rule.disagreement**2 * fraction).max() <= _AGREEMENT**2:
             break
         between = (rule.nodes[:, 1:] + rule.nodes[:, :-1]) / 2
         rule = Rule(_weave(rule.nodes, between), _weave(rule.log_density, log_density(between, everyone)))

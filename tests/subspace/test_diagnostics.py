@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import bayesinv as bi
 from bayesinv.errors import BayesinvWarning, ImproperPosteriorError, InputError
-from tests.subspace.systems import blur, boxes, hats, midpoints, solve
+from tests.subspace.systems import blur, constant_basis, linear_basis, midpoints, solve
 
 N = 10**9
 
@@ -49,7 +49,7 @@ def test_a_basis_that_leaks_is_flagged(name, basis):
 
 def test_a_rough_truth_within_the_basis_is_not():
     A, r = blur(300, 800), (-1.0) ** np.arange(8)
-    assert not solve(A, A @ boxes(800, 8) @ r, basis=8).flags
+    assert not solve(A, A @ constant_basis(800, 8) @ r, basis=8).flags
 
 
 def test_modes_hidden_by_unstratified_sampling_are_flagged():
@@ -83,8 +83,8 @@ def test_the_prior_on_hats_has_its_length_in_the_grids_units():
     A, knots = blur(5, 600), np.linspace(0, 1, 4)
     options = {"basis": bi.subspace.PiecewiseLinear(4), "noise_std": 0.3, "grid": bi.Grid.uniform(0, 1, 600)}
     result = solve(A, A.sum(axis=1), prior=bi.priors.Matern(std=1, length=0.4, nu=0.5), **options)
-    image, prior = A @ hats(600, 4) / 0.3, np.exp(-np.abs(knots[:, None] - knots) / 0.4)
-    covariance = hats(600, 4) @ np.linalg.inv(image.T @ image + np.linalg.inv(prior)) @ hats(600, 4).T
+    image, prior = A @ linear_basis(600, 4) / 0.3, np.exp(-np.abs(knots[:, None] - knots) / 0.4)
+    covariance = linear_basis(600, 4) @ np.linalg.inv(image.T @ image + np.linalg.inv(prior)) @ linear_basis(600, 4).T
     assert_allclose(result.std, np.sqrt(covariance.diagonal()), rtol=0.005)
 
 

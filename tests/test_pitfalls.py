@@ -9,11 +9,11 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import aslinearoperator
 
 import bayesinv as bi
-from bayesinv.engines.auto import METHODS
 from tests.checks import assert_agrees, assert_close, draws_of
 
 Noise, priors = bi.noise.Gaussian, bi.priors
 UNIT = {"noise": Noise(std=1), "prior": priors.Gaussian(std=1)}
+METHODS = ("exact", "perturbed", "structured", "nuts", "pcn", "mh", "smc", "laplace")
 GAUSSIAN = [method for method in METHODS if method != "structured"]
 SHORT = pytest.mark.filterwarnings("ignore:.*(effective sample|not converged|too few)")
 

@@ -11,8 +11,8 @@ from bayesinv._core.seeds import as_seed, stream
 from bayesinv._summary import is_idata
 from bayesinv.assess import learning, residuals
 from bayesinv.assess.verdict import Finding, Verdict, listed
+from bayesinv.engines.auto import choose
 from bayesinv.engines.fitted import some_draws
-from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.margins import with_margins
 from bayesinv.engines.mcmc.convergence import diagnose, long_tails
 from bayesinv.engines.sample import sample
@@ -49,10 +49,12 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     """
     problem, seed = as_problem(problem), as_seed(rng)
     size = max(len(problem.data), problem.grid.size)
-    if isinstance(idata, Posterior) and idata.problem is problem:
+    if hasattr(idata, "interval") and getattr(idata, "problem", None) is problem:
         idata = None
     if idata is None:
-        idata = sample(problem.replace(derived=None), int(np.clip(2**25 // size, 25, 1000)), rng=seed)
+        # Each variational draw costs a solve.
+        numbers, least = (2**17, 8) if choose(problem).engine.name == "variational" else (2**25, 25)
+        idata = sample(problem.replace(derived=None), int(np.clip(numbers // size, least, 1000)), rng=seed)
     if not is_idata(idata):
         raise InputError(f"check needs the draws that sample(problem) returns; got {type(idata).__name__}.")
     x, values = some_draws(problem, idata, int(np.clip(2**22 // size, 16, 400)))

@@ -10,6 +10,7 @@ from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.mcmc.smc import SMC
+from bayesinv.engines.variational.engine import Variational
 
 __all__ = [
     "MH",
@@ -25,4 +26,5 @@ __all__ = [
     "Perturbed",
     "Request",
     "Structured",
+    "Variational",
 ]

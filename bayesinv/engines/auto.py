@@ -15,11 +15,13 @@ from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.mcmc.smc import SMC
+from bayesinv.engines.variational.engine import Variational
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 
 ENGINES: dict[str, Engine] = {
-    engine.name: engine for engine in (Exact(), Perturbed(), Structured(), NUTS(), PCN(), MH(), SMC(), Laplace())
+    engine.name: engine
+    for engine in (Exact(), Perturbed(), Structured(), NUTS(), PCN(), MH(), SMC(), Laplace(), Variational())
 }
 METHODS = tuple(ENGINES)
 
@@ -50,12 +52,26 @@ def choose(problem: Problem, method: str | Engine = "auto") -> Choice:
     raise InputError(f"No engine can sample this problem ({obstacles}). Simplify its prior or noise.")
 
 
+def choose_without_draws(problem: Problem, method: str | Engine = "auto") -> Engine:
+    """The engine for `posterior`: the closed form, or else an approximation that is sound for the problem."""
+    if problem.is_linear_gaussian or method != "auto":
+        return choose(problem, method).engine
+    if not problem.grid.is_curve and Variational().unsupported(problem) is None:
+        return Variational()
+    raise InputError(
+        "There is no closed form: that needs a linear operator, Gaussian noise and a Gaussian prior. Nor is there a "
+        "sound approximation for this problem. Use sample(problem)."
+    )
+
+
 def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
     """Engines in order of merit, each with the reason to use it."""
     if problem.is_linear_gaussian:
         if not has_closed_form(problem):
             yield "perturbed", "the problem is linear-Gaussian, but too large to factor"
         yield "exact", "the problem is linear-Gaussian, so its posterior has a closed form"
+    if Variational().preferred(problem):
+        yield "variational", "the cells are too many for an exact sampler"
     if problem.prior.is_structured:
         yield "structured", "the prior is Gaussian but for its bounds or its local scales, and so is the rest"
     if not _has_costly_gradient(problem):

@@ -1,5 +1,6 @@
 """What is known of `x` before the data."""
 
+from bayesinv.priors.adaptive import Adaptive
 from bayesinv.priors.base import Prior
 from bayesinv.priors.bounded import Bounded, Positive
 from bayesinv.priors.custom import Custom
@@ -11,6 +12,7 @@ from bayesinv.priors.smooth import Smooth
 from bayesinv.priors.sparse import Horseshoe, Laplace, TotalVariation
 
 __all__ = [
+    "Adaptive",
     "Bounded",
     "Custom",
     "Gaussian",

@@ -68,6 +68,7 @@ class Prior(Part):
         "gaussian",
         "scale_mixture",
         "atoms",
+        "local_covariances",
         "underlying",
         "reparameterization",
     )
@@ -147,6 +148,11 @@ class Prior(Part):
     @property
     def atoms(self) -> Any:
         """The prior as an `AdaptiveCurve`, if it is a sum of a random number of shapes; else None."""
+        return None
+
+    @property
+    def local_covariances(self) -> Any:
+        """The prior as an `AdaptiveField`, if its differences have a covariance that varies with place; else None."""
         return None
 
     @property

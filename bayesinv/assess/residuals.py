@@ -15,6 +15,7 @@ import scipy
 
 from bayesinv._core.arrays import Array
 from bayesinv.assess.verdict import Finding, listed
+from bayesinv.engines.fitted import outlier_probabilities
 from bayesinv.engines.result import predictions
 from bayesinv.problem import Problem
 
@@ -28,17 +29,16 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
     scores = np.concatenate(
         [problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks]
     )
-    index = np.arange(len(problem.data))
-    if len(data_sets := problem.noise.data_sets(len(index))) > 1:
-        for block in data_sets:
-            rows, of = index[block.rows], f" of {block.name}"
-            yield from _size(scores[:, rows], of)
-            yield from _pattern(_neighbours(scores[:, rows]), of)
-            yield from _outliers(scores[:, rows], rows - rows[0], of)
-        return
-    yield from _size(scores, "")
-    yield from _pattern(_neighbours(_arranged(problem, scores)), "")
-    yield from _outliers(scores, problem.readings.source, "")
+    probabilities = outlier_probabilities(problem, x, values)
+    for block in problem.noise.data_sets(len(problem.data)):
+        own, of = scores[:, block.rows], f" of {block.name}" if block.name else ""
+        index = np.arange(own.shape[1]) if block.name else problem.readings.source
+        is_whitened = bool(block.noise.whitener_scales)
+        yield from _size(own, of)
+        yield from _pattern(_neighbours(own if block.name else _arranged(problem, own)), of, is_whitened)
+        yield from _outliers(own, index, of)
+        if probabilities is not None:
+            yield from _discounted(probabilities[block.rows], index, of)
 
 
 def _size(scores: Array, of: str) -> Iterator[Finding]:
@@ -57,7 +57,7 @@ def _size(scores: Array, of: str) -> Iterator[Finding]:
         yield Finding(
             "misfit too small",
             f"The misfit is too small. {ratio} The error bars are too large, or the data have been smoothed.",
-            "Let the noise level be inferred, as in noise.Gaussian(profile=errors), or state the noise's correlation.",
+            "Let the noise level be inferred, as in noise.Gaussian(profile=errors), or use noise.Correlated().",
         )
 
 
@@ -91,7 +91,7 @@ def _neighbours(scores: Array) -> list[tuple[Array, int]]:
     return found
 
 
-def _pattern(lags: list[tuple[Array, int]], of: str) -> Iterator[Finding]:
+def _pattern(lags: list[tuple[Array, int]], of: str, is_whitened: bool) -> Iterator[Finding]:
     if not lags:
         return
     standard = np.array([correlation * np.sqrt(pairs) for correlation, pairs in lags])
@@ -99,12 +99,37 @@ def _pattern(lags: list[tuple[Array, int]], of: str) -> Iterator[Finding]:
     together = scipy.stats.chi2.sf(np.median((standard**2).sum(axis=0)), len(lags))  # Box and Pierce's statistic
     if min(nearest, together) < LEVEL:
         strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
+        seen = f"nearby ones have a correlation of {strongest:.2f}"
+        if is_whitened:
+            message = (
+                f"The residuals{of} are correlated even after whitening: {seen}. The noise is not correlated in the "
+                "stated way, so the band may be too wide or too narrow."
+            )
+            advice = (
+                "If the readings were filtered, try noise.Correlated(nu=1.5) or nu=2.5, and compare with assess.rank. "
+                "Check that at= is the order of measurement. Model a ripple with extras=."
+            )
+        else:
+            message = (
+                f"The residuals{of} are correlated: {seen}. The forward model misses something, or the noise is "
+                "correlated. Either way the band may be too narrow."
+            )
+            advice = (
+                "Use noise.Correlated(), which infers the correlation and widens the band to match. If plot.fit shows "
+                "what is missing, add it: extras= for a baseline, Parametric for an uncertain operator."
+            )
+        yield Finding("correlated residuals", message, advice)
+
+
+def _discounted(probabilities: Array, index: Array, of: str) -> Iterator[Finding]:
+    if (far := np.flatnonzero(probabilities > 0.5)).size:
+        where = tuple(dict.fromkeys(index[far[np.argsort(-probabilities[far])]].tolist()))
         yield Finding(
-            "correlated residuals",
-            f"The residuals{of} are correlated: nearby ones have a correlation of {strongest:.2f}. The forward model "
-            "misses something, or the noise is correlated. Either way the band may be too narrow.",
-            "Look at plot.fit. Add what is missing (extras= for a baseline, Parametric for an uncertain operator), "
-            "or state the correlation with noise.Gaussian(cov=...).",
+            "discounted readings",
+            f"The data{of} probably have outliers at index {listed(where)}, which the fit has discounted.",
+            "assess.outliers gives each reading's probability of being one.",
+            is_remark=True,
+            where=where,
         )
 
 

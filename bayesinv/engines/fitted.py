@@ -1,5 +1,6 @@
 """What a result predicts for the readings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +19,14 @@ from bayesinv.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """Noise-free readings, a row for each of some draws (one row for an estimate), and the noise's error bars."""
+    """Noise-free readings, a row for each of some draws (one row for an estimate), and the noise's error bars.
+
+    `outliers` is each reading's probability of being one, where there are draws and the noise allows for them.
+    """
 
     predicted: Array
     error_bars: Array
+    outliers: Array | None = None
 
 
 def some_draws(problem: Problem, idata: Any, count: int) -> tuple[Array, dict[str, Array]]:
@@ -41,6 +46,16 @@ def some_draws(problem: Problem, idata: Any, count: int) -> tuple[Array, dict[st
     return x, {name: np.asarray(chosen[name]).reshape(1, -1) for name in names}
 
 
+def outlier_probabilities(problem: Problem, x: Array, values: Mapping[str, Array]) -> Array | None:
+    """For each of the flat readings, averaged over `(chain, draw)` draws; or None if the noise allows for none."""
+    total = np.zeros(len(problem.data))
+    for _, own, predicted in predictions(problem, x, values):
+        if (found := problem.noise.outlier_probability(problem.data, predicted, own)) is None:
+            return None
+        total += found.sum(axis=0)
+    return np.asarray(total / (x.shape[0] * x.shape[1]))
+
+
 @with_margins
 def fitted(problem: Problem, result: Any) -> Fitted:
     """From a result of `sample`, `posterior`, `map_estimate` or a regularizer."""
@@ -56,10 +71,13 @@ def fitted(problem: Problem, result: Any) -> Fitted:
         x, values = some_draws(problem, sample(problem.replace(derived=None), count, chains=1, rng=0), count)
     blocks = list(predictions(problem, x, values))
     step = -(-x.shape[1] // 32)  # a user's noise finds its error bars by simulation, so few draws are asked
-    few = predictions(problem, x[:, ::step], {name: value[:, ::step] for name, value in values.items()})
+    x, values = x[:, ::step], {name: value[:, ::step] for name, value in values.items()}
+    few = predictions(problem, x, values)
     bars = [np.broadcast_to(problem.noise.error_bars(predicted, own), predicted.shape) for _, own, predicted in few]
     expected = [predicted + problem.noise.offset(own) for _, own, predicted in blocks]
-    return Fitted(np.concatenate(expected), np.median(np.concatenate(bars), axis=0))
+    return Fitted(
+        np.concatenate(expected), np.median(np.concatenate(bars), axis=0), outlier_probabilities(problem, x, values)
+    )
 
 
 def _of_estimate(problem: Problem, estimate: Estimate) -> Fitted:

@@ -73,7 +73,7 @@ class Noise(Part):
     _derived = (
         *_densities,
         *("simulate", "score", "information", "error_bars", "residuals"),
-        *("is_gaussian", "whitener_scales", "whitener_at", "as_pymc"),
+        *("is_gaussian", "whitener_scales", "whitener_at", "as_pymc", "is_scale_mixture", "outlier_probability"),
     )
     _rowwise = ("log_likelihood", "simulate", "score", "log_density")
 
@@ -195,6 +195,19 @@ class Noise(Part):
     def subset(self, keep: Array, data: Array) -> Self:
         """The noise of those of the readings `data` at which `keep` is true."""
         return self.bind(Readings(keep.shape, np.flatnonzero(keep)), data[keep])
+
+    @property
+    def is_scale_mixture(self) -> bool:
+        """Whether the readings are independent and Gaussian, given the hidden variables of `draw_precisions`."""
+        return False
+
+    def draw_precisions(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        """For a scale mixture, each reading's precision at unit `noise_std`, drawn given its residual."""
+        raise NotImplementedError(f"{self!r} is no scale mixture.")
+
+    def outlier_probability(self, data: Array, predicted: Array, values: Values) -> Array | None:
+        """For noise that allows for outliers, the probability that each reading is one."""
+        return None
 
     def as_pymc(self, name: str, predicted: Any, values: Values, **observed: Any) -> Any:
         """The observed variable, if PyMC has this distribution. Otherwise `to_pymc` wraps `log_density` in an Op."""

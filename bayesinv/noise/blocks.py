@@ -101,6 +101,22 @@ class Blocks(Noise):
     def bounded_readings(self, data: Array) -> Array:
         return np.concatenate([b.rows.start + b.noise.bounded_readings(data[b.rows]) for b in self.blocks])
 
+    @property
+    def is_scale_mixture(self) -> bool:
+        return all(block.noise.is_scale_mixture for block in self.blocks)
+
+    def draw_precisions(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        return np.concatenate(
+            [b.noise.draw_precisions(data[b.rows], predicted[b.rows], b.own(values), rng) for b in self.blocks]
+        )
+
+    def outlier_probability(self, data: Array, predicted: Array, values: Values) -> Array | None:
+        found, any_allows = np.zeros(predicted.shape), False
+        for b in self.blocks:
+            if (own := b.noise.outlier_probability(data[b.rows], predicted[..., b.rows], b.own(values))) is not None:
+                found[..., b.rows], any_allows = own, True
+        return found if any_allows else None
+
     def fixed(self, values: Values) -> Self:
         return type(self)({b.name: (b.noise.fixed(b.own(values)), b.rows.stop - b.rows.start) for b in self.blocks})
 

@@ -103,6 +103,13 @@ class Gaussian(Noise):
     def error_bars(self, predicted: Array, values: Values) -> Array:
         return np.asarray(values["noise_std"] * np.sqrt(self.whitener.variances))
 
+    @property
+    def is_scale_mixture(self) -> bool:
+        return self.whitener.diagonal is not None
+
+    def draw_precisions(self, data: Array, predicted: Array, values: Values, rng: np.random.Generator) -> Array:
+        return self.whitener.precisions
+
     def __repr__(self) -> str:
         return f"noise.Gaussian({spreads.summary(self.scales['noise_std'], self.spread)})"
 

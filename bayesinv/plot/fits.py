@@ -17,13 +17,26 @@ _MOST_POINTS = 20_000
 
 
 def fit(problem: Problem, result: Any = None, *, prob: float = 0.95, ax: Any = None) -> Any:
-    """Plot the data with the fit and its band, above the residuals in units of the noise. Returns the two axes.
+    """Plot the data with the fit and its band, above the residuals in units of the noise.
 
-    `result` comes from `sample`, `posterior`, `map_estimate` or a regularizer; all but the first may be passed alone.
     An axis is logarithmic where the values are nearly all positive and crowd at the small end of a wide range.
     Joined data sets, and the two parts of complex data, get a column of two axes each. Data that form an image, such as
     a photograph or a sinogram, are shown as one, beside the image of the residuals; of a volume, the middle slice is
-    shown. `ax` takes as many axes as are returned.
+    shown. Under `noise.StudentT`, probable outliers are ringed.
+
+    Parameters
+    ----------
+    result : from `sample`, `posterior`, `map_estimate` or a regularizer. All but the first may be passed alone.
+    prob : the probability within the band.
+    ax : as many axes as are returned.
+
+    Returns
+    -------
+    An array of the axes.
+
+    Examples
+    --------
+    >>> axes = bi.plot.fit(bi.map_estimate(bi.gallery.gravity(16, rng=0)))
     """
     if result is None:
         problem, result = getattr(problem, "problem", None), problem  # type: ignore[assignment]
@@ -84,6 +97,10 @@ def _curves(problem: Problem, found: Fitted, rows: Array, prob: float, top: Any,
         ends = central_interval(predicted, prob)
         top.fill_between(t, *ends, color=style.POSTERIOR, alpha=0.3, lw=0, zorder=4, label=f"{100 * prob:g}% band")
     bottom.plot(t, (data - mean) / bars, **dots)
+    if found.outliers is not None and (far := found.outliers[rows] > 0.5).any():
+        rings = {"ls": "", "marker": "o", "ms": 6, "mfc": "none", "mec": style.DATA, "mew": 0.8}
+        top.plot(t[far], data[far], label="probable outlier", **rings)
+        bottom.plot(t[far], ((data - mean) / bars)[far], **rings)
     bottom.set_xlabel(style.text(problem.labels.get("at", "place of the reading")))
     if at is None:
         style.counting_x(bottom, "reading")

@@ -12,7 +12,8 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.lattice import Point
 from bayesinv._core.seeds import stream
-from bayesinv.engines.gaussian.exact.mixture import Conditional, Mixture
+from bayesinv.engines.gaussian.exact.conditional import Conditional
+from bayesinv.engines.gaussian.exact.mixture import Mixture
 from bayesinv.priors.base import GaussianPrior
 
 _BLOCK = 2**20  # the most numbers drawn in one task, unless one draw has more

@@ -15,11 +15,15 @@ from bayesinv._core.arrays import Array
 from bayesinv._core.parallel import count_cores, iter_tasks, limit_cores
 from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
 from bayesinv._estimate import Estimate
-from bayesinv.engines.base import Draws, Engine, Request, refuse_options
+from bayesinv.engines import limits
+from bayesinv.engines.base import Cost, Draws, Engine, Request, refuse_options
+from bayesinv.engines.gaussian.exact.conditional import Conditional
+from bayesinv.engines.gaussian.exact.coordinates import coordinates_of, effective_points
 from bayesinv.engines.gaussian.exact.draws import Plan, Task
-from bayesinv.engines.gaussian.exact.mixture import Conditional, Mixture
+from bayesinv.engines.gaussian.exact.mixture import CACHE_BYTES, Mixture
 from bayesinv.engines.gaussian.exact.peak import gaussian_mode
 from bayesinv.engines.gaussian.exact.posterior import Posterior
+from bayesinv.engines.gaussian.factor.choose import MatrixFactorizer, factorizer
 from bayesinv.problem import Problem
 
 _WORTH_THREADS = 2**18  # numbers in all the draws
@@ -29,7 +33,11 @@ _WORTH_THREADS = 2**18  # numbers in all the draws
 class Exact(Engine):
     """The closed form of a linear-Gaussian problem.
 
-    Independent draws. On Ctrl-C, those that are finished.
+    The draws are independent. On Ctrl-C, those that are finished are kept.
+
+    Examples
+    --------
+    >>> idata = bi.sample(bi.gallery.gravity(16, rng=0), 100, method=bi.engines.Exact(), rng=0)
     """
 
     name = "exact"
@@ -57,7 +65,7 @@ class Exact(Engine):
 
         try:
             with progress.bar(count, "Drawing", request.progress) as advance, limit_threads(1):
-                # Sending draws between local processes would cost as much as making them, so cores share them by threads.
+                # Sending draws between local processes would cost as much as making them, so cores use threads.
                 if request.executor is None or as_count_of_cores(request.executor):
                     jobs = (partial(fill, task, mixture.conditional(task.point)) for task in tasks)
                     finished = _on_threads(jobs, count_cores(request.executor) if x.size > _WORTH_THREADS else 1)
@@ -82,6 +90,21 @@ class Exact(Engine):
             tolerance=mixture.tolerance,
             details={"path": mixture.heaviest.spectrum.path, "log_evidence": mixture.cubature.log_integral},
         )
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        prior, m, n = problem.prior.gaussian, len(problem.data), problem.grid.size
+        assert prior is not None
+        names = [coordinate.name for coordinate in coordinates_of(problem)]
+        points = 2 * effective_points(problem, len(names)) or (1, 30, 400)[len(names)]
+        draws = request.chains * request.draws
+        if not isinstance(factorizer(problem.operator(), problem.weighting(), prior), MatrixFactorizer):
+            return Cost(0.05 + points * (3e-3 + 1e-7 * n) + 4e-8 * draws * n, 8.0 * n * (20 + min(points, 60)))
+        rank = min(m, n, max(limits.DENSE_FACTOR**2 // n, 1))
+        reductions = points if set(names) - {"prior_length"} else 1
+        # Of many factorizations, most need only the leading modes.
+        flops = reductions * m * n * rank * (2 if reductions == 1 else 0.5) + (3 * points + 12) * n * rank**2
+        seconds = 0.05 + 4e-3 * points + (flops + 2 * draws * n * rank) / 2e10 + 3e-8 * draws * n
+        return Cost(seconds, 8.0 * n * (3 * m + 4 * rank) + min(16 * points * n * rank, CACHE_BYTES))
 
     def posterior(self, problem: Problem, *, progress: bool | None = None, **options: Any) -> Posterior:
         refuse_options("posterior", options, "this problem has a closed form")

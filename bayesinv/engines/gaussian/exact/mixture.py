@@ -6,7 +6,6 @@ At each value of them a `Conditional` holds the standard form and the posterior 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,123 +13,30 @@ import numpy as np
 
 from bayesinv._core import memory
 from bayesinv._core import progress as bars
-from bayesinv._core.arrays import EPS, Array
 from bayesinv._core.linalg.importance import by_importance
 from bayesinv._core.linalg.lattice import Cubature, Point, on_lattice
-from bayesinv._core.scales import Hyperprior, weak
 from bayesinv._defaults import is_vast
 from bayesinv.engines import limits
 from bayesinv.engines.gaussian.exact.compressed import Range
+from bayesinv.engines.gaussian.exact.conditional import Conditional as Conditional
+from bayesinv.engines.gaussian.exact.coordinates import Coordinate as Coordinate
+from bayesinv.engines.gaussian.exact.coordinates import (
+    coordinates_of,
+    effective_points,
+    has_unknown_correlation,
+    tied_levels,
+)
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.ranks import Ranks
 from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
 from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, _Dense, factorizer
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
-from bayesinv.errors import InputError, warn
+from bayesinv.errors import warn
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
 from bayesinv.problem import Problem
 
 CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
-_FARTHEST = 50  # a search may step to a ratio of noise levels whose square would overflow
-
-
-@dataclass(frozen=True)
-class Coordinate:
-    """An unknown's free coordinate, shifted and scaled so that its hyperprior lies mostly within ±2.
-
-    A ratio of noise levels has no hyperprior of its own: `hyperprior` then only says where to look.
-    """
-
-    name: str
-    hyperprior: Hyperprior
-    is_ratio: bool = False
-
-    @cached_property
-    def _frame(self) -> tuple[float, float]:
-        lo, middle, hi = self.hyperprior.to_free(self.hyperprior.quantile([0.16, 0.5, 0.84]))
-        if not np.isfinite(hi - lo):
-            raise InputError(f"The hyperprior of {self.name} spans more than floating point can hold. Narrow it.")
-        return float(middle), float(hi - lo) / 2
-
-    def value(self, place: Any) -> Array:
-        middle, unit = self._frame
-        return self.hyperprior.from_free(middle + unit * place)
-
-    def log_density(self, place: float) -> float:
-        middle, unit = self._frame
-        if self.is_ratio and abs(place) > _FARTHEST:
-            return -math.inf
-        return math.log(unit) + (0.0 if self.is_ratio else float(self.hyperprior.free_logpdf(middle + unit * place)))
-
-    def log_height(self, place: float) -> float:
-        """The density whose peak `map_estimate` seeks: of a scale's logarithm, and of any other parameter itself."""
-        if self.is_ratio:
-            return 0.0
-        value = self.value(place)
-        return float(
-            self.hyperprior.log_logpdf(np.log(value)) if self.hyperprior.positive else self.hyperprior.logpdf(value)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Conditional:
-    """The problem at fixed `values` of the coordinates."""
-
-    values: dict[str, float]
-    operator: Operator
-    whitener: Whitener
-    spectrum: Spectrum
-    beta: Array
-    rest: float
-    scales: ScalePosterior
-    own_bytes: int = 0
-    """The memory of a whitener that no other component shares."""
-
-    @property
-    def lam(self) -> float:
-        """The geometric posterior mean of `σ/τ`."""
-        return float(np.exp(-self.scales.nodes.weights @ self.scales.nodes.v))
-
-    @property
-    def nbytes(self) -> int:
-        return self.spectrum.nbytes + self.beta.nbytes + self.own_bytes
-
-    @property
-    def prior_std(self) -> float:
-        nodes = self.scales.nodes
-        return float(nodes.weights @ (np.sqrt(nodes.noise_variance) * np.exp(nodes.v)))
-
-    @property
-    def truncation(self) -> float:
-        """Roughly the most by which the factorization moves a linear function's mean, in posterior stds."""
-        nodes = self.scales.nodes
-        return float(nodes.weights @ self.spectrum.error(np.exp(-nodes.v)))
-
-    @property
-    def rounding(self) -> float:
-        """The same for the rounding of the singular values, which is that of the largest."""
-        s = self.spectrum.s[~self.spectrum.free]
-        return float(EPS * s.max() / np.hypot(s.min(), self.lam)) if s.any() else 0.0
-
-
-def has_unknown_correlation(problem: Problem) -> bool:
-    """Whether an unknown changes the noise within a data set by more than a common factor."""
-    blocks = problem.noise.data_sets(len(problem.data))
-    return any(block.key(name) in problem.unknowns for block in blocks for name in block.noise.whitener_scales)
-
-
-def effective_points(problem: Problem, dimension: int) -> int:
-    """The effective size of the importance sample over the coordinates; or zero, where a lattice is affordable.
-
-    The data often bound a part of the noise from one side only, and a lattice would need thousands of nodes for that.
-    """
-    is_correlated = has_unknown_correlation(problem)
-    if dimension <= (1 if is_correlated else 2):
-        return 0
-    rows, cells = len(problem.data), problem.grid.size
-    work = min(rows, cells) ** 2 * cells
-    return 64 if work > 600**3 else 128 if work > 200**3 else 256 if is_correlated else 640
 
 
 class Mixture:
@@ -140,15 +46,7 @@ class Mixture:
         prior = problem.prior.gaussian
         assert prior is not None
         self.problem, self.prior = problem, prior
-        unknowns = problem.unknowns
-        levels = [name for name in problem.noise.levels if name in unknowns]
-        # If all noise levels are unknown, the first is σ and the others are ratios to it. If not, σ is fixed.
-        self.levels = levels if len(levels) == len(problem.noise.levels) else []
-        self.coordinates = [Coordinate(k, p) for k, p in unknowns.items() if k != "prior_std" and k not in self.levels]
-        self.coordinates += [
-            Coordinate(name, weak(unknowns[name].median / unknowns[levels[0]].median, 2.0), is_ratio=True)
-            for name in self.levels[1:]
-        ]
+        self.levels, self.coordinates = tied_levels(problem), coordinates_of(problem)
         self._is_correlated = has_unknown_correlation(problem)
         self._conditionals: dict[Point, Conditional] = {}
         self._scales: dict[Point, ScalePosterior] = {}

@@ -6,18 +6,15 @@ too many are needed, all are found from a squared matrix, or by the SVD if squar
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.lattice import DROP, Point
+from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.factor.choose import MatrixFactorizer
 from bayesinv.engines.gaussian.factor.economy import LeadingSpectrum
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
-
-if TYPE_CHECKING:
-    from bayesinv.engines.gaussian.exact.mixture import Conditional
 
 _ALLOWED = 1e-3  # in posterior stds
 _FIRST = 64
@@ -42,11 +39,11 @@ class Ranks:
         factorizer: MatrixFactorizer,
         length: float | None,
         data: Array,
-        component: Callable[[Spectrum], "Conditional"],
-    ) -> "Conditional":
+        component: Callable[[Spectrum], Conditional],
+    ) -> Conditional:
         """The `component` of the cheapest spectrum that is accurate enough for these data."""
 
-        def at(rank: int) -> "Conditional":
+        def at(rank: int) -> Conditional:
             if rank > 0:
                 return component(LeadingSpectrum(factorizer.reduced, factorizer.prior.field(length), rank, data))
             return component((factorizer.squared if rank == _SQUARED else factorizer.whole)(length))
@@ -62,8 +59,8 @@ class Ranks:
             deficit, spectrum = max(self._best - height, 0), found.spectrum
             excess = found.truncation / min(_ALLOWED * math.exp(min(deficit, DROP) / 2), 0.1)
             if not isinstance(spectrum, LeadingSpectrum):
-                doubt = 5 * math.sqrt(len(spectrum.s)) * found.truncation  # of the log evidence
-                if rank == _SVD or excess <= 1 or deficit > 1.5 * DROP + doubt:
+                error = 5 * math.sqrt(len(spectrum.s)) * found.truncation  # of the log evidence
+                if rank == _SVD or excess <= 1 or deficit > 1.5 * DROP + error:
                     break
                 rank = _SVD
             elif spectrum.outside <= 2 * spectrum.weak and (
@@ -80,7 +77,7 @@ class Ranks:
         return found
 
 
-def _rank_for(component: "Conditional", rank: int) -> int:
+def _rank_for(component: Conditional, rank: int) -> int:
     """About the rank that would just do for this component, which was found at `rank`."""
     if rank > 0:
         return int(rank * np.clip(1.1 * (component.truncation / _ALLOWED) ** 0.2, 0.7, 1.1))

@@ -10,9 +10,10 @@ from bayesinv._core.linalg.lattice import DROP
 from bayesinv._core.linalg.trapezoid import log_sum
 from bayesinv._core.scales import Hyperprior
 from bayesinv._defaults import gain
+from bayesinv.engines.gaussian.exact.coordinates import Coordinate
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
-from bayesinv.engines.gaussian.exact.mixture import CACHE_BYTES, Coordinate, Mixture
+from bayesinv.engines.gaussian.exact.mixture import CACHE_BYTES, Mixture
 from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.gaussian.exact.scales import Nodes
 from bayesinv.engines.gaussian.exact.stacked_scales import (

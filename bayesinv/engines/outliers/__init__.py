@@ -1,0 +1,1 @@
+"""Linear problems with a Gaussian prior, whose heavy-tailed noise is Gaussian given a precision for each reading."""

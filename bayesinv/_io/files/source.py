@@ -17,6 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_BYTES = 200 * 10**6
 MAX_LINES = 5 * 10**6
+WAYS_OUT = "Store it as a sparse matrix, or state the problem in a model file with a matrix-free operator."
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {

@@ -10,6 +10,8 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv.errors import InputError
 
+_FAR = 1e100  # A support that reaches this far has no end.
+
 
 class Distribution(Protocol):
     """A continuous distribution of one number."""
@@ -44,6 +46,10 @@ def as_distribution(value: Any, name: str) -> Distribution:
             f"{name} must be a frozen, continuous scipy.stats distribution or a PyMC .dist(); got "
             f"{type(value).__name__}. Give the distribution its parameters, as in scipy.stats.gamma(1, scale=1e4)."
         )
+    if type(value.dist).__module__.startswith("scipy.") and value.dist.name == "vonmises":
+        from scipy import stats
+
+        value = stats.vonmises_line(*value.args, **value.kwds)  # the other repeats for ever, and has no finite mass
     ends = np.asarray(value.support())
     if ends.shape != (2,) or np.isnan(ends).any():
         raise InputError(f"The distribution of {name} has invalid parameters. Each must be one number, in its range.")
@@ -94,6 +100,15 @@ class ScipyDistribution:
         return f"{self.source.dist.name}({', '.join(arguments)})"
 
 
+def _rank(number: float) -> int:
+    """The place of a float among all floats, counted from zero."""
+    return int(math.copysign(1, number)) * int(np.float64(abs(number)).view(np.int64))
+
+
+def _unrank(rank: int) -> float:
+    return math.copysign(np.int64(abs(rank)).view(np.float64).item(), rank)
+
+
 class PymcDistribution:
     """A PyMC `.dist()`, kept in `.source`. Its functions need no compiler."""
 
@@ -101,17 +116,25 @@ class PymcDistribution:
         self.source = source
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"source": self.source}
+        return {name: value for name, value in vars(self).items() if name in ("source", "support")}
 
     @cached_property
-    def _logp(self) -> Any:
+    def _graph(self) -> tuple[Any, Any]:
+        """A symbolic vector, and its log density."""
         import pymc
         import pytensor.tensor as pt
 
-        from bayesinv._core.adapters.graphs import Function, closed
+        from bayesinv._core.adapters.graphs import closed
 
         value = pt.dvector()
-        return Function([value], [closed(pymc.logp(self.source, value), value, repr(self))])
+        return value, closed(pymc.logp(self.source, value), value, repr(self))
+
+    @cached_property
+    def _logp(self) -> Any:
+        from bayesinv._core.adapters.graphs import Function
+
+        value, density = self._graph
+        return Function([value], [density])
 
     @cached_property
     def _sample(self) -> Array:
@@ -120,19 +143,42 @@ class PymcDistribution:
 
     @cached_property
     def support(self) -> tuple[float, float]:
-        from pymc.distributions.transforms import _default_transform
+        """Where the density is positive. PyMC states that nowhere, so it is found from the density itself."""
+        with np.errstate(all="ignore"):
+            inside = np.sort(self._sample[self._is_inside(self._sample)])
+            if not len(inside):
+                raise InputError(f"{self!r} has no density at its own draws. Check its parameters.")
+            middle = inside[len(inside) // 2]
+            return self._end(inside[0], -_FAR, middle), self._end(inside[-1], _FAR, middle)
 
-        node = self.source.owner
-        transform = _default_transform(node.op, self.source)
-        if transform is None:
-            return -np.inf, np.inf
-        import pytensor.tensor as pt
+    def _is_inside(self, value: Array) -> Array:
+        return np.asarray((self.logpdf(value) > -np.inf) & (np.abs(value) <= _FAR))
 
-        from bayesinv._core.adapters.graphs import compiling
+    def _end(self, inside: float, outside: float, middle: float) -> float:
+        """The end of the support between two numbers, by a search of the floats in their order."""
+        if self._is_inside(np.array(outside)):
+            return math.copysign(math.inf, outside)
+        inner, outer = _rank(inside), _rank(outside)
+        while abs(outer - inner) > 1:
+            ranks = [inner + (outer - inner) * k // 256 for k in range(257)]
+            found = self._is_inside(np.array([_unrank(rank) for rank in ranks]))
+            first = int(np.argmin(found))
+            inner, outer = ranks[first - 1], ranks[first]
+        edge = _unrank(inner)
+        stated = min(self._constants, key=lambda constant: abs(constant - edge))
+        # A density that underflows ends no support, unless it does so on its way to a number in its own formula.
+        has_underflowed = self.logpdf(np.array(edge)) < -600
+        if abs(stated - edge) <= (1e-3 if has_underflowed else 1e-14) * abs(stated - middle):
+            return stated
+        return math.copysign(math.inf, outside) if has_underflowed else edge
 
-        with compiling():
-            ends = transform.backward(pt.as_tensor([-1e300, 1e300]), *node.inputs).eval(mode="FAST_COMPILE")
-        return float(ends.min()), float(ends.max())
+    @cached_property
+    def _constants(self) -> set[float]:
+        from pytensor.graph import graph_inputs
+
+        roots = graph_inputs([self._graph[1]])
+        numbers = [np.ravel(root.data) for root in roots if isinstance(getattr(root, "data", None), np.ndarray)]
+        return {0.0} | {float(number) for array in numbers for number in array if np.isfinite(number)}
 
     def logpdf(self, value: Array) -> Array:
         return np.asarray(self._logp(np.ravel(value).astype(float))[0]).reshape(np.shape(value))

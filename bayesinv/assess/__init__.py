@@ -7,6 +7,7 @@ from bayesinv.assess.choice import information, rank, sensitivity
 from bayesinv.assess.comparison import Comparison, compare
 from bayesinv.assess.conforming import conformance
 from bayesinv.assess.describing import describe
+from bayesinv.assess.outliers import outliers
 from bayesinv.assess.verdict import Finding, Verdict
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "conformance",
     "describe",
     "information",
+    "outliers",
     "rank",
     "sensitivity",
 ]

@@ -10,6 +10,7 @@ from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.mcmc.smc import SMC
+from bayesinv.engines.outliers.engine import ScaleMixture
 from bayesinv.engines.variational.engine import Variational
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "LogDensity",
     "Perturbed",
     "Request",
+    "ScaleMixture",
     "Structured",
     "Variational",
 ]

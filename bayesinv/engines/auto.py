@@ -1,6 +1,6 @@
 """The one choice of an engine for a problem."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from bayesinv._core.arrays import one_of
@@ -15,15 +15,30 @@ from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.mcmc.smc import SMC
+from bayesinv.engines.outliers.engine import ScaleMixture
 from bayesinv.engines.variational.engine import Variational
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 
 ENGINES: dict[str, Engine] = {
     engine.name: engine
-    for engine in (Exact(), Perturbed(), Structured(), NUTS(), PCN(), MH(), SMC(), Laplace(), Variational())
+    for engine in (
+        Exact(),
+        Perturbed(),
+        Structured(),
+        NUTS(),
+        PCN(),
+        MH(),
+        SMC(),
+        Laplace(),
+        Variational(),
+        ScaleMixture(),
+    )
 }
 METHODS = tuple(ENGINES)
+
+_SHORTCUTS = ("variational", "scale_mixture")
+"""Quicker ways for problems that a general engine also takes. An option that they lack is meant for that engine."""
 
 
 class Choice(NamedTuple):
@@ -34,7 +49,7 @@ class Choice(NamedTuple):
     passed_over: dict[str, str]
 
 
-def choose(problem: Problem, method: str | Engine = "auto") -> Choice:
+def choose(problem: Problem, method: str | Engine = "auto", options: Collection[str] = ()) -> Choice:
     """The engine that was asked for, if it can take the problem; or for `"auto"`, the best that can."""
     if isinstance(method, type) and issubclass(method, Engine):
         raise InputError(f"method is the class {method.__name__}, not called. Write {method.__name__}().")
@@ -45,7 +60,10 @@ def choose(problem: Problem, method: str | Engine = "auto") -> Choice:
         return Choice(engine, "it was asked for", {})
     passed_over: dict[str, str] = {}
     for name, reason in _preferences(problem):
-        if not (obstacle := ENGINES[name].unsupported(problem)):
+        obstacle = ENGINES[name].unsupported(problem)
+        if name in _SHORTCUTS and (foreign := set(options) - set(ENGINES[name].defaults)):
+            obstacle = f"it has no option {', '.join(sorted(foreign))}"
+        if not obstacle:
             return Choice(ENGINES[name], reason, passed_over)
         passed_over[name] = obstacle
     obstacles = "; ".join(f"{name}: {obstacle}" for name, obstacle in passed_over.items())
@@ -74,6 +92,8 @@ def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
         yield "variational", "the cells are too many for an exact sampler"
     if problem.prior.is_structured:
         yield "structured", "the prior is Gaussian but for its bounds or its local scales, and so is the rest"
+    if problem.noise.is_scale_mixture and not problem.noise.is_gaussian:
+        yield "scale_mixture", "the noise is Gaussian given a weight for each reading, and so is the rest"
     if not _has_costly_gradient(problem):
         yield "nuts", "there is no closed form, and the density has a gradient"
     if problem.grid.size >= limits.RANDOM_WALK:

@@ -85,6 +85,20 @@ class Draws:
     tolerance: float = 0.0
     details: Mapping[str, str | float | int] = field(default_factory=dict)
 
+    def verify(self, problem: Problem, engine: str) -> None:
+        """Raise unless these have the form of the problem's draws."""
+        if np.shape(self.x)[2:] != (problem.grid.size,):
+            raise InputError(
+                f"The x of the engine {engine} has shape {np.shape(self.x)}, and must have (chains, draws, "
+                f"{problem.grid.size}). Fill in request.allocate(problem.grid.size)."
+            )
+        for name in [*problem.unknowns, *(() if problem.noise.is_gaussian else problem.extras)]:
+            if np.shape(self.values.get(name, ())) != self.x.shape[:2]:
+                raise InputError(
+                    f"The engine {engine} gave no draws of {name}, with the shape (chains, draws). Sample each "
+                    "unknown, or let its unsupported method refuse such problems."
+                )
+
 
 class Cost(NamedTuple):
     """A forecast for one core, good to a factor of several: `seconds`, and `bytes` beside those of the draws."""
@@ -138,10 +152,11 @@ class Engine(ABC):
     @property
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        return {name: value for name, usual in self._defaults.items() if (value := getattr(self, name)) is not usual}
+        return {name: value for name, usual in self.defaults.items() if (value := getattr(self, name)) is not usual}
 
     @property
-    def _defaults(self) -> dict[str, Any]:
+    def defaults(self) -> dict[str, Any]:
+        """Each option, with its default."""
         return {
             own.name: own.default for own in getattr(self, "__dataclass_fields__", {}).values() if own.name != "name"
         }
@@ -149,10 +164,10 @@ class Engine(ABC):
     def with_options(self, options: Mapping[str, Any]) -> Self:
         """A copy with some options changed."""
         for name in options:
-            if name not in self._defaults:
+            if name not in self.defaults:
                 raise InputError(
                     f"sample has no option {name!r} with method={self.name!r}, whose options are: "
-                    f"{', '.join(self._defaults) or 'none'}. Check the spelling, or choose a method that uses it."
+                    f"{', '.join(self.defaults) or 'none'}. Check the spelling, or choose a method that uses it."
                 )
         return replace(self, **options) if options else self  # type: ignore[type-var]
 

@@ -62,7 +62,7 @@ def explain(
     """
     problem = as_problem(problem).extended
     request = Request(draws=as_count(draws, "draws"), chains=as_count(chains, "chains"), seed=0)
-    engine, reason, passed_over = choose(problem, method)
+    engine, reason, passed_over = choose(problem, method, options)
     cost = engine.with_options(options).cost(problem, request)
     size = 8 * request.draws * request.chains * problem.grid.size + (cost.bytes if cost else 0)
     return Explanation(engine.name, reason, FrozenMap(passed_over), cost and cost.seconds, size)

@@ -65,7 +65,7 @@ def sample(
     """
     stated = as_problem(problem)
     problem = stated.extended
-    engine = choose(problem, method).engine.with_options(options)
+    engine = choose(problem, method, options).engine.with_options(options)
     request = Request(
         draws=as_count(draws, "draws"),
         chains=as_count(chains, "chains"),
@@ -79,6 +79,7 @@ def sample(
     request.check_size(problem.grid.size + (predictive + log_likelihood) * len(problem.data))
     with limit_cores(executor):
         found = engine.sample(problem, request)
+        found.verify(problem, engine.name)
         idata = assemble(stated, request, found, engine, predictive=predictive, log_likelihood=log_likelihood)
     if "prior_std" in found.values:
         warn_if_vast(problem, float(np.median(found.values["prior_std"])))

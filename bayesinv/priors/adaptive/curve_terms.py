@@ -1,0 +1,337 @@
+"""The terms of an adaptive curve and their prior, on the unit interval. Compiled, since the sampler calls them.
+
+An atom is a row of `ATOM` numbers. What is not an atom's is in one vector, `shared`. Unless a comment says otherwise,
+each number is standard logistic under the prior, and a switch is on where its number is above a threshold.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numba.extending import register_jitable
+
+from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.compiling import compiled
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def inner(function: Function) -> Function:
+    """For compiled code to call. It cannot allocate, so it counts no references, which would take most of the time."""
+    return cast(Function, register_jitable(_nrt=False, fastmath={"reassoc", "contract"}, error_model="numpy")(function))
+
+
+KIND, PLACE, WIDTH, SKEW, SHAPE, SIZE, ATOM = range(7)
+PEAK, BOX = 0, 1
+MOST_ATOMS = 64
+MARGIN = 0.1  # by which a place may lie outside the interval
+REACH = 0.8  # a box's second edge is at 0.5 + REACH · skew, and where that is outside, the box is a step
+
+HAS_LEVEL, LEVEL, HAS_FIELD, FIELD, LENGTH, SMOOTHNESS, HAS_WINDOW = range(7)
+WINDOW_PLACE, WINDOW_WIDTH, WINDOW_SKEW, WINDOW_SHAPE, TYPICAL_WIDTH, WIDTH_SPREAD, SCALE, SHARED = range(7, 15)
+SCALE_SPREAD = 2.0  # of the log scale about the log of the gap between two bounds
+MODES = 128
+_PERIOD = 1.5  # the cosines are those of an interval this long, so that the field is not flat at the ends
+
+_PEAK_COST = _BOX_COST = 0.5  # in log probability, of each
+_FIRST_BOX_COST = 0.7
+_WIDTH = math.log(0.07)  # a typical half width
+_LEVEL_ON, _FIELD_ON, _WINDOW_ON = -0.5, 0.0, 0.5
+
+_NODES = 32  # for each half width
+
+
+def _profiles() -> tuple[Array, Array, Array]:
+    """Line shapes of unit height and half width, each like the next: their values, tail areas and reaches."""
+    u = np.arange(30 * _NODES + 2) / _NODES
+    shapes = [
+        (1 - u**2 / 2, 2**0.5),
+        (np.cos(np.pi * u / 4) ** 2, 2.0),
+        (2 ** -(u**2), 3.5),
+        (np.cosh(np.arccosh(2**0.5) * u) ** -2, 5.0),
+        (1 / (1 + u**2), 30.0),
+        (2**-u, 10.0),
+        (1 - u / 2, 2.0),
+        (2 ** -(u**4), 2.0),
+    ]
+    values = np.array([np.where(u < reach, shape, 0.0) for shape, reach in shapes])
+    pieces = (values + np.roll(values, -1, axis=1) * (u < 30)) / (2 * _NODES)
+    return values, pieces[:, ::-1].cumsum(axis=1)[:, ::-1].copy(), np.count_nonzero(values, axis=1) / _NODES
+
+
+_VALUES, _TAILS, _REACHES = _profiles()
+_LOG_SPREADS = np.log((_TAILS / _TAILS[:, :1] > 0.2).sum(axis=1) / _NODES)
+
+
+@inner
+def logistic(rng: np.random.Generator) -> float:
+    u = rng.random()
+    return math.log(u / (1 - u))
+
+
+@inner
+def log_logistic(value: float) -> float:
+    return -abs(value) - 2 * math.log1p(math.exp(-abs(value)))
+
+
+@inner
+def _expit(value: float) -> float:
+    return 1 / (1 + math.exp(-value))
+
+
+@inner
+def log_counts(peaks: int, boxes: int) -> float:
+    """Up to a constant, the log probability of one list of kinds. The two counts are independent and geometric."""
+    if peaks + boxes > MOST_ATOMS:
+        return -np.inf
+    orders = math.lgamma(peaks + boxes + 1) - math.lgamma(peaks + 1) - math.lgamma(boxes + 1)
+    return -peaks * _PEAK_COST - boxes * _BOX_COST - (boxes > 0) * _FIRST_BOX_COST - orders
+
+
+@inner
+def _widths(shared: Array) -> tuple[float, float]:
+    """The centre and the scale of the logistic distribution of the atoms' log half widths."""
+    return _WIDTH + 0.35 * shared[TYPICAL_WIDTH], 0.3 * math.exp(0.3 * shared[WIDTH_SPREAD])
+
+
+@inner
+def log_width(width: float, shared: Array) -> float:
+    center, spread = _widths(shared)
+    return log_logistic((width - center) / spread) - math.log(spread)
+
+
+@inner
+def draw_atom(atom: Array, kind: int, shared: Array, rng: np.random.Generator) -> None:
+    center, spread = _widths(shared)
+    atom[KIND] = kind
+    atom[PLACE] = (1 + 2 * MARGIN) * rng.random() - MARGIN
+    atom[WIDTH] = center + spread * logistic(rng)
+    atom[SKEW] = logistic(rng)
+    atom[SHAPE] = rng.random()
+    atom[SIZE] = logistic(rng)
+
+
+@inner
+def log_atom(atom: Array, shared: Array) -> float:
+    """The log density of `draw_atom`."""
+    if not (-MARGIN <= atom[PLACE] <= 1 + MARGIN and 0 <= atom[SHAPE] < 1):
+        return -np.inf
+    free = log_logistic(atom[SKEW]) + log_logistic(atom[SIZE])
+    return free + log_width(atom[WIDTH], shared) - math.log(1 + 2 * MARGIN)
+
+
+@inner
+def atom_std(atom: Array, shared: Array) -> float:
+    """That of the atom's height."""
+    narrow = 0.25 * (_WIDTH - atom[WIDTH]) if atom[KIND] == PEAK else 0.0
+    return math.exp(shared[SCALE] + 0.3 * atom[SIZE] + narrow)
+
+
+@inner
+def _tail(shape: int, u: float) -> float:
+    """The area of a line shape beyond `u` half widths."""
+    if u >= _REACHES[shape]:
+        return 0.0
+    node = int(u * _NODES)
+    part = u * _NODES - node
+    value = _VALUES[shape, node]
+    return float(_TAILS[shape, node] - part * (value + 0.5 * part * (_VALUES[shape, node + 1] - value)) / _NODES)
+
+
+@inner
+def _add_line(shape: int, weight: float, place: float, left: float, right: float, edges: Array, out: Array) -> None:
+    first, start = 0, place - left * _REACHES[shape]
+    while first < len(out) and edges[first + 1] < start:
+        first += 1
+    before = 0.0
+    for i in range(first, len(edges)):
+        offset = edges[i] - place
+        if offset < 0:
+            area = left * _tail(shape, -offset / left)
+        else:
+            area = (left + right) * _TAILS[shape, 0] - right * _tail(shape, offset / right)
+        if i > first:
+            out[i - 1] += weight * max(area - before, 0.0) / (edges[i] - edges[i - 1])
+        before = area
+        if offset > right * _REACHES[shape]:
+            break
+
+
+@inner
+def lean(skew: float) -> float:
+    """The logarithm of a peak's right half width over its left one. Three peaks in ten are symmetric."""
+    excess = max(abs(skew) - 0.6, 0.0)
+    return math.copysign(min(0.25 * excess + 0.08 * excess**2, 20.0), skew)
+
+
+@inner
+def centroid(atom: Array) -> float:
+    """About where a peak's centre of mass is."""
+    return float(atom[PLACE] + 1.2 * math.exp(atom[WIDTH]) * (2 * _expit(lean(atom[SKEW])) - 1))
+
+
+@inner
+def _blend(shape: float) -> tuple[int, int, float]:
+    """Two neighbouring line shapes, and the weight of the second. Half of all peaks are of one shape alone."""
+    position = shape * len(_REACHES)
+    first = int(position) % len(_REACHES)
+    return first, (first + 1) % len(_REACHES), max(2 * (position - int(position)) - 1, 0.0)
+
+
+@inner
+def log_spread(shape: float) -> float:
+    """About the logarithm of the distance from a peak's top within which 80% of its area lies, in half widths."""
+    first, second, weight = _blend(shape)
+    return float((1 - weight) * _LOG_SPREADS[first] + weight * _LOG_SPREADS[second])
+
+
+@inner
+def _peak(place: float, width: float, skew: float, shape: float, edges: Array, out: Array) -> None:
+    """A line shape, or a blend of two neighbours."""
+    left = 2 * width * _expit(-lean(skew))
+    right = 2 * width - left
+    first, second, blend = _blend(shape)
+    for i in range(len(out)):
+        out[i] = 0.0
+    _add_line(first, 1 - blend, place, left, right, edges, out)
+    if blend > 0:
+        _add_line(second, blend, place, left, right, edges, out)
+
+
+@inner
+def _risen(place: float, width: float, shape: float, lo: float, hi: float) -> float:
+    """The mean over a cell of an edge that rises from 0 to 1: between two cells, sharply, in a line, or in a cubic."""
+    if shape < 0.45:
+        return 1.0 if lo + hi > 2 * place else 0.0
+    if shape < 0.65:
+        return min(max((hi - place) / (hi - lo), 0.0), 1.0)
+    start, end = (lo - place) / (2 * width) + 0.5, (hi - place) / (2 * width) + 0.5
+    if start >= 1 or end <= 0:
+        return 1.0 if start >= 1 else 0.0
+    a, b = max(start, 0.0), min(end, 1.0)
+    within = (b**2 - a**2) / 2 if shape < 0.85 else b**3 - a**3 - (b**4 - a**4) / 2
+    return (within + end - b) / (end - start)
+
+
+@inner
+def fill_atom(atom: Array, edges: Array, out: Array) -> None:
+    """The atom's mean over each cell, at unit height."""
+    width, shape = math.exp(atom[WIDTH]), atom[SHAPE]
+    if atom[KIND] == PEAK:
+        _peak(atom[PLACE], width, atom[SKEW], shape, edges, out)
+        return
+    other = 0.5 + REACH * atom[SKEW]
+    for i in range(len(out)):
+        lo, hi = edges[i], edges[i + 1]
+        out[i] = abs(_risen(atom[PLACE], width, shape, lo, hi) - _risen(other, width, min(shape, 0.6), lo, hi))
+
+
+@inner
+def has_field(shared: Array) -> bool:
+    return bool(shared[HAS_FIELD] > _FIELD_ON)
+
+
+@inner
+def has_window(shared: Array) -> bool:
+    return bool(shared[HAS_WINDOW] > _WINDOW_ON)
+
+
+@inner
+def is_idle(index: int, shared: Array) -> bool:
+    """Whether this number of `shared` belongs to a term that is switched off."""
+    if index == LEVEL:
+        return not shared[HAS_LEVEL] > _LEVEL_ON
+    if WINDOW_PLACE <= index <= WINDOW_SHAPE and not has_window(shared):
+        return True
+    return FIELD <= index <= WINDOW_SHAPE and not has_field(shared)
+
+
+@inner
+def log_scale(offset: float, width: float) -> float:
+    """The log density of the log scale about its centre: normal, or with a `width` of 0, logistic."""
+    return -0.5 * (offset / width) ** 2 if width > 0 else log_logistic(offset / SCALE_SPREAD)
+
+
+@inner
+def fill_window(shared: Array, edges: Array, out: Array) -> None:
+    """What multiplies the field: a wide peak, or 1."""
+    if has_window(shared):
+        place = (1 + 4 * MARGIN) * _expit(shared[WINDOW_PLACE]) - 2 * MARGIN
+        width = 0.15 * math.exp(0.3 * shared[WINDOW_WIDTH])
+        _peak(place, width, shared[WINDOW_SKEW], _expit(shared[WINDOW_SHAPE]), edges, out)
+    else:
+        for i in range(len(out)):
+            out[i] = 1.0
+
+
+@inner
+def smooth_stds(shared: Array, out: Array) -> tuple[int, int]:
+    """The stds of the level, at 0, and of the field's cosines, from 1 on. Returns the range of those that are present.
+
+    The field has Matérn's spectrum, with ν of 1/2, 3/2, 7/2 or ∞, as far as its amplitude is above a small fraction.
+    """
+    first = 0 if shared[HAS_LEVEL] > _LEVEL_ON else 1
+    out[0] = math.exp(shared[SCALE] + 0.6 * shared[LEVEL])
+    if not has_field(shared):
+        return first, 1
+    step = (math.pi / _PERIOD * 0.25 * math.exp(0.4 * shared[LENGTH])) ** 2
+    out[1] = 0.5**0.5
+    count, total = 1, 0.5
+    while count < MODES:
+        square = step * count**2
+        if shared[SMOOTHNESS] < -1.7:
+            amplitude, least = 1 / math.sqrt(1 + 9 * square), 1.2e-2
+        elif shared[SMOOTHNESS] < -0.7:
+            amplitude, least = 1 / (1 + square / 3), 2e-2
+        elif shared[SMOOTHNESS] < 0:
+            amplitude, least = 1 / (1 + square / 7) ** 2, 4e-3
+        else:
+            amplitude, least = math.exp(-square / 4), 3e-4
+        if amplitude < least:
+            break
+        count += 1
+        out[count] = amplitude
+        total += amplitude**2
+    factor = math.exp(shared[SCALE] - 0.7 + 0.7 * shared[FIELD]) * math.sqrt(2 / total)
+    for mode in range(1, count + 1):
+        out[mode] *= factor
+    return first, count + 1
+
+
+def cosines(edges: Array) -> Array:
+    """The mean of each of the field's cosines over each cell."""
+    rates = np.arange(MODES)[:, None] / _PERIOD
+    centers = (edges[1:] + edges[:-1] + _PERIOD - 1) / 2
+    return np.asarray(np.cos(np.pi * rates * centers) * np.sinc(rates * np.diff(edges) / 2))
+
+
+@compiled
+def draw_curve(shared: Array, edges: Array, waves: Array, rng: np.random.Generator) -> Array:
+    """One curve at the scale in `shared`, whatever the bounds. The rest of `shared` is drawn anew."""
+    for index in range(SCALE):
+        shared[index] = logistic(rng)
+    stds, term, atom = np.empty(1 + MODES), np.empty(len(edges) - 1), np.empty(ATOM)
+    first, stop = smooth_stds(shared, stds)
+    curve = np.zeros(len(term))
+    for slot in range(1, stop):
+        curve += stds[slot] * rng.standard_normal() * waves[slot - 1]
+    fill_window(shared, edges, term)
+    curve *= term
+    if first == 0:
+        curve += stds[0] * rng.standard_normal()
+    peaks, boxes = _draw_counts(rng)
+    for i in range(peaks + boxes):
+        draw_atom(atom, PEAK if i < peaks else BOX, shared, rng)
+        fill_atom(atom, edges, term)
+        curve += atom_std(atom, shared) * rng.standard_normal() * term
+    return curve
+
+
+@inner
+def _draw_counts(rng: np.random.Generator) -> tuple[int, int]:
+    while True:
+        peaks = int(rng.standard_exponential() / _PEAK_COST)
+        boxes = int(rng.standard_exponential() / _BOX_COST)
+        if peaks + boxes <= MOST_ATOMS and (boxes == 0 or rng.standard_exponential() > _FIRST_BOX_COST):
+            return peaks, boxes

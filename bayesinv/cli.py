@@ -1,4 +1,4 @@
-"""The command line: `bayesinv run`, `solve` and `demo`."""
+"""The command line: `bayesinv --help` lists its commands."""
 
 from bayesinv._io.cli.commands import main
 

@@ -4,20 +4,20 @@ import argparse
 import ast
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 import bayesinv
+from bayesinv._io.cli import models
 from bayesinv._io.cli.terminal import say
 from bayesinv.engines.auto import METHODS
-from bayesinv.errors import InputError
+from bayesinv.errors import InputError, collect_warnings
 
 _NEGATIVE = re.compile(r"-[\d.]+[eE][+-]?\d+")
 
 _OVERVIEW = """\
 Bayesian inversion of indirect, noisy measurements, with error bars.
 
-Each command prints a summary, a comparison with classical methods and a
+Each inversion prints a summary, a comparison with classical methods and a
 verdict. Its folder gets posterior.nc, estimate.csv, summary.csv,
 comparison.csv, posterior.png and report.html."""
 
@@ -25,13 +25,15 @@ _EXAMPLES = """\
 examples:
   bayesinv demo
   bayesinv solve kernel.npy readings.csv --out results
-  bayesinv run model.py sample.dat --set dmax=101 --out results
+  bayesinv models
+  bayesinv run saxs sample.dat --set dmax=101 --out results
 
 `bayesinv COMMAND --help` lists a command's options."""
 
 _RUN = """\
-Invert data with a model: a Python file, which is executed, that defines
-build(path=None, **settings) and returns a bayesinv.Problem.
+Invert data with a model: one of those that `bayesinv models` lists, or a Python
+file, which is executed, that defines build(path=None, **settings) and returns a
+bayesinv.Problem.
 `bayesinv run MODEL --help` describes a model and lists its settings."""
 
 _MODEL = """\
@@ -51,7 +53,7 @@ examples:
 
 _SOLVE = """\
 Solve DATA = MATRIX x + noise for x. Files are text tables, .xlsx, .npy, .npz,
-.mat or Matrix Market; FILE:NAME picks one of several arrays or tables.
+.mat, Octave or Matrix Market; FILE:NAME picks one of several arrays or tables.
 By default x is smooth, and its size, its correlation length and the noise
 level are inferred."""
 
@@ -155,41 +157,35 @@ def parser() -> argparse.ArgumentParser:
     demo = add("demo", "", "invert a simulated gravity survey", "Find buried mass from a simulated gravity survey.")
     solve = add("solve", "MATRIX DATA [DATA ...] ", "invert data with a matrix from a file", _SOLVE, _SOLVE_EXAMPLES)
     _solve_options(solve)
-    run = add("run", "MODEL [DATA ...] ", "invert data with a model written in Python", _RUN, _MODEL)
-    run.add_argument("model", metavar="MODEL", help="the Python file")
+    run = add("run", "MODEL [DATA ...] ", "invert data with a worked model, or one of your own", _RUN, _MODEL)
+    run.add_argument("model", metavar="MODEL", help="a worked model's name, or a Python file")
     run.add_argument(
         "data", metavar="DATA", nargs="*", default=[], help="with none, the model simulates; several get a folder each"
     )
     _pairs(run, "--set", "a setting of the model; may be repeated")
     _pairs(run, "--read", "how read_table reads DATA, such as decimal=, or table=1")
+    add("models", "", "list the worked models", "List the worked models that come with bayesinv.")
+    new = add("new", "NAME [FILE] ", "copy a worked model, to edit", "Copy a worked model. No file is replaced.")
+    new.add_argument("name", metavar="NAME", help="as `bayesinv models` lists it")
+    new.add_argument("file", metavar="FILE", nargs="?", help="the copy, or a folder for it (default: NAME.py)")
+    top.set_defaults(traceback=False)
     for command, out in ((demo, "demo-results"), (solve, "results"), (run, "results")):
         _shared(command, out)
     return top
 
 
-def _about(model: Path) -> str | None:
-    """A model's docstring and settings, read without running it."""
+def _model_help(name: str) -> str | None:
     try:
-        tree = ast.parse(model.read_bytes())
-    except (OSError, SyntaxError, ValueError):
+        with collect_warnings():
+            return models.about(models.locate(name))
+    except InputError:
         return None
-    builds = [node for node in tree.body if isinstance(node, ast.FunctionDef) and node.name == "build"]
-    if not builds:
-        return None
-    stated = builds[-1].args
-    defaults = [None] * (len(stated.args) - len(stated.defaults)) + stated.defaults + stated.kw_defaults
-    settings = [
-        f"  --set {name.arg}={'VALUE  (required)' if default is None else ast.unparse(default)}"
-        for name, default in zip(stated.args + stated.kwonlyargs, defaults, strict=True)
-    ]
-    lines = [ast.get_docstring(tree) or model.name, "", "settings, with their defaults:", *(settings[1:] or ["  none"])]
-    return "\n".join([*lines, "", "`bayesinv run --help` lists the other options."])
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """The arguments. Data files may stand before, between or after the options."""
     top, words = parser(), sys.argv[1:] if argv is None else argv
-    if len(words) > 2 and words[0] == "run" and words[-1] in ("-h", "--help") and (text := _about(Path(words[1]))):
+    if len(words) > 2 and words[0] == "run" and words[-1] in ("-h", "--help") and (text := _model_help(words[1])):
         say(text)
         top.exit()
     # argparse would take -1e-3 for an option.

@@ -11,7 +11,7 @@ from typing import Any
 from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
 from bayesinv._core.progress import bar
-from bayesinv._io.cli import folder, run, solve, sources, terminal
+from bayesinv._io.cli import folder, models, run, solve, sources, terminal
 from bayesinv._io.cli.arguments import named, parse, parse_value
 from bayesinv._io.files import save
 from bayesinv._io.report import page, pictures, tables
@@ -29,6 +29,9 @@ def main(argv: list[str] | None = None) -> int:
     """Run a command. The exit status is 0, or 1 if anything failed, 2 for wrong usage and 130 after Ctrl-C."""
     args = parse(argv)
     try:
+        if args.command in ("models", "new"):
+            (models.listing if args.command == "models" else models.copy)(args)
+            return 0
         with limit_cores(None if args.cores is None else as_count(args.cores, "--cores")):
             return _Command(args).run()
     except KeyboardInterrupt:
@@ -42,7 +45,7 @@ def main(argv: list[str] | None = None) -> int:
 def _report_failure(error: BaseException, args: argparse.Namespace, data: str | None = None) -> str:
     if args.traceback:
         traceback.print_exception(error)
-    message = terminal.explain(error, getattr(args, "model", None))
+    message = terminal.explain(error, getattr(args, "model_file", None))
     terminal.say(f"error: {f'{data}: ' if data and data not in message else ''}{message}", sys.stderr)
     return message
 
@@ -51,7 +54,10 @@ class _Command:
     """Making one checks everything that does not depend on a data file, so that a mistake costs no waiting."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.out, self.model = args, Path(args.out).expanduser(), getattr(args, "model", None)
+        self.args = args
+        self.out = Path(args.out).expanduser()
+        with terminal.noting(None):
+            self.model = args.model_file = str(models.locate(args.model)) if args.command == "run" else None
         self.interrupted = False
         files = [solve.file_and_name(text) for text in args.data]
         inputs = [path for path, _ in files] + [solve.file_and_name(getattr(args, "matrix", ""))[0]]

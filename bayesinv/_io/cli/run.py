@@ -10,6 +10,7 @@ from typing import Any
 
 from bayesinv._core.arrays import one_of
 from bayesinv._io.cli.arguments import named, parse_value
+from bayesinv._io.cli.models import shipped
 from bayesinv._io.cli.sources import Source, read_options, recorded
 from bayesinv._io.files.source import existing_file
 from bayesinv._io.files.table import reading_as
@@ -51,10 +52,11 @@ def _value(parameter: inspect.Parameter, text: str) -> Any:
 
 def model(args: argparse.Namespace) -> Source:
     """The `build` function of a Python file."""
-    file = existing_file(args.model)
+    file = Path(args.model_file)
     if file.suffix.lower() not in (".py", ""):
         raise InputError(f"{file} is not a Python file. The model comes first: bayesinv run MODEL.py DATA.")
-    sys.path.append(str(file.resolve().parent))  # The model may import its neighbours.
+    if file not in shipped().values():
+        sys.path.append(str(file.resolve().parent))  # The model may import its neighbours.
     names = runpy.run_path(str(file), run_name="bayesinv_model")
     if not callable(names.get("build")):
         raise InputError(f"{file} defines no function build(path=None, **settings). See bayesinv run --help.")

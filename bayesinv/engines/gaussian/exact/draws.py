@@ -72,7 +72,7 @@ class Plan:
     def __init__(self, mixture: Mixture, count: int, seed: int) -> None:
         coordinates, cubature = mixture.coordinates, mixture.cubature
         names = [coordinate.name for coordinate in coordinates]
-        if len(names) == 2 and "prior_length" not in names:
+        if len(names) == 2 and "prior_length" not in names and cubature.steps is not None:
             cubature = cubature.quartered()
         uniform = stream(seed, 0).random((count, 3 + len(coordinates)))
         steps, (nodes, reported) = cubature.steps, cubature.draw(uniform[:, 2:])

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayesinv._core.arrays import Array, frozen
+from bayesinv._core.arrays import Array, as_array, frozen
 from bayesinv._core.immutable import Immutable
+from bayesinv._core.units import magnitude
 from bayesinv.errors import InputError
 
 if TYPE_CHECKING:
@@ -106,8 +107,8 @@ class Domain(Immutable, ABC):
         return float(self.extents.max())
 
     @property
-    def units(self) -> tuple[Any, ...]:
-        """The Pint or Astropy unit of each coordinate, or None."""
+    def units(self) -> tuple[str | None, ...]:
+        """The unit of each coordinate, or None."""
         return (None,) * self.dimension
 
     @property
@@ -118,6 +119,11 @@ class Domain(Immutable, ABC):
     @property
     def product(self) -> "Grid | None":
         """The domain as a product of axes, if it is one. Fast paths ask for this."""
+        return None
+
+    @property
+    def embedding(self) -> "tuple[Grid, Array] | None":
+        """If the values of `x` are cells of a product grid, all or some: that grid, and their flat indices in it."""
         return None
 
     @property
@@ -141,6 +147,17 @@ class Domain(Immutable, ABC):
         """Orthonormal columns, each constant on one of the `pieces`: the null space of `gradient`."""
         counts = np.bincount(self.pieces)
         return np.asarray((self.pieces[:, None] == np.arange(len(counts))) / np.sqrt(counts))
+
+    def length(self, value: Any, axis: int | None = None) -> Array:
+        """A quantity or a time span, as a distance along one coordinate. With no `axis`, it must suit them all."""
+        chosen = range(self.dimension) if axis is None else [axis]
+        lengths = [self._length(value, i) for i in chosen]
+        if not np.allclose(lengths, lengths[0], rtol=1e-12, atol=0):
+            raise InputError(f"The axes have different units, {self.units}. Give a length for each axis.")
+        return lengths[0]
+
+    def _length(self, value: Any, axis: int) -> Array:
+        return as_array(magnitude(value, self.units[axis], "length", power=1), "length")
 
     def describe(self, index: int) -> str:
         """The place of one value of a flat `x`, for a message or a label."""

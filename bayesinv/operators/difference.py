@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesinv._core.arrays import as_count, one_of
-from bayesinv.domains.grid import Grid, along_axis, grid_or_shape
+from bayesinv.domains.base import Domain
+from bayesinv.domains.grid import along_axis, domain_or_shape
 from bayesinv.domains.grid import kron as kron
+from bayesinv.domains.irregular import Irregular
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix
 
@@ -18,25 +20,42 @@ BOUNDARIES = ("free", "zero", "reflect", "periodic")
 class Difference(Matrix):
     """Differences of the given order (rows -1, 1 or 1, -2, 1, ...) along each axis in turn, not scaled by the step.
 
-    `grid` is a `Grid`, a shape or a count. With `boundary="free"` only differences inside the grid are taken. Beyond
-    the edge, `"zero"` takes `x` to be zero, `"reflect"` its mirror image, and `"periodic"` its other end.
     For derivatives in the grid's units, use `priors.Smooth`.
+
+    Parameters
+    ----------
+    grid : a `Grid`, a shape or a count. Any other domain has one first difference for each pair of neighbours.
+    order : 1 for slopes, 2 for curvatures, and so on.
+    boundary : with `"free"` only differences inside the grid are taken. Beyond the edge, `"zero"` takes `x` to be zero,
+        `"reflect"` its mirror image, and `"periodic"` its other end.
+
+    Examples
+    --------
+    >>> bi.operators.Difference(4, order=2) @ np.array([0.0, 1.0, 4.0, 9.0])
+    array([2., 2.])
     """
 
-    grid: Grid
+    grid: Domain
     order: int
     boundary: str
 
-    def __init__(self, grid: Grid | tuple[int, ...] | int, order: int = 1, boundary: str = "free") -> None:
-        grid = grid_or_shape(grid)
+    def __init__(self, grid: Domain | tuple[int, ...] | int, order: int = 1, boundary: str = "free") -> None:
+        grid = domain_or_shape(grid)
         self._set(grid=grid, order=as_count(order, "order"), boundary=one_of(boundary, "boundary", BOUNDARIES))
-        rows = sum(self._along(n).shape[0] * grid.size // n for n in grid.shape)
+        if grid.product is not None:
+            rows = sum(self._along(n).shape[0] * grid.size // n for n in grid.shape)
+        elif (self.order, boundary) == (1, "free"):
+            rows = self.matrix.shape[0]
+        else:
+            raise InputError(f"{grid!r} has only first differences between neighbours. For more, use priors.Smooth.")
         if not rows:
             raise InputError(f"A grid of shape {grid.shape} has no differences of order {order}. Lower the order.")
         self._set(shape=(rows, grid.size))
 
     @cached_property
     def matrix(self) -> Any:
+        if isinstance(self.grid, Irregular):
+            return self.grid.differences()
         shape = self.grid.shape
         return sparse.vstack([along_axis(self._along(n), shape, axis) for axis, n in enumerate(shape)], format="csr")
 

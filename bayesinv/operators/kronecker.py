@@ -17,8 +17,17 @@ from bayesinv.operators.convert import as_operator
 class Kronecker(Operator):
     """`numpy.kron(A, B, ...)`, never formed. For two factors, `Y = A X Bᵀ`: the first acts along the first axis of `x`.
 
-    Each factor is an array or any linear operator. `grid` is by default the product of their grids, and the output has
-    one axis for each factor. With a separable prior, such as `Matern(separable=True)`, only the factors are decomposed.
+    With a separable prior, such as `Matern(separable=True)`, only the factors are decomposed.
+
+    Parameters
+    ----------
+    factors : arrays or any linear operators. The output has one axis for each.
+    grid : by default the product of their grids.
+
+    Examples
+    --------
+    >>> bi.operators.Kronecker(np.ones((1, 2)), np.eye(3)) @ np.ones((2, 3))
+    array([[2., 2., 2.]])
     """
 
     grid: Grid
@@ -32,7 +41,7 @@ class Kronecker(Operator):
         if len(factors) < 2:
             raise InputError("Kronecker needs two or more factors, one for each axis, as in Kronecker(A, B).")
         parts = tuple(as_operator(factor, f"Factor {i} of Kronecker") for i, factor in enumerate(factors))
-        own = from_axes(*(axis for part in parts for axis in (part.grid or unit_grid((part.shape[1],))).axes))
+        own = from_axes(*(axis for part in parts for axis in _cells(part).axes))
         if grid is not None and as_grid(grid).shape != own.shape:
             raise InputError(f"The grid has shape {grid.shape}, but the factors take {own.shape}. Make them agree.")
         self._set(factors=parts, grid=grid or own, shape=(math.prod(part.shape[0] for part in parts), own.size))
@@ -54,3 +63,7 @@ class Kronecker(Operator):
 
     def __repr__(self) -> str:
         return f"Kronecker({', '.join(map(repr, self.factors))})"
+
+
+def _cells(factor: Operator) -> Grid:
+    return (factor.grid and factor.grid.product) or unit_grid((factor.shape[1],))

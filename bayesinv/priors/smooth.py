@@ -1,12 +1,10 @@
 """Priors that penalize a derivative, in the grid's units."""
 
-import itertools
 import math
 from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
 from bayesinv._core.arrays import Array, as_count, one_of
 from bayesinv._core.immutable import FrozenMap
@@ -15,20 +13,34 @@ from bayesinv._core.linalg.fields import Field, FourierField
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import Root, penalty_root
 from bayesinv._core.scales import Hyperprior, as_scale, describe, weak
-from bayesinv.domains.grid import Axis, Grid, along_axis, kron
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
 from bayesinv.operators.difference import BOUNDARIES
+from bayesinv.priors import derivatives
 from bayesinv.priors.base import STD_WIDTH, GaussianPrior, followed_boundary
 
 
 class Smooth(GaussianPrior):
-    """The density `exp(-∫ |Dᵏ(x - mean)|² dt / 2 std²)` for the derivative of order `k`, on any grid.
+    """The density `exp(-∫ |Dᵏ(x - mean)|² dt / 2 std²)` for the derivative of order `k`, on any domain.
 
     With `boundary="free"` the integrand sums all derivatives of that order (order 2 in 2-D is the thin plate), and
     polynomials of lower degree are left flat. With `"reflect"` (no slope at the edge), `"periodic"` or `"zero"`
     (`x = mean` at the edge) the integral is `⟨x, (-Δ)ᵏ x⟩`. Left out, the boundary follows a `Convolution`'s
     where that is one of the first two. Bands converge under refinement only where `order > dimension / 2`.
+
+    Parameters
+    ----------
+    order : `k`. On a mesh, active cells or points it is 1 or 2, unless the boundary is `"reflect"`.
+    mean : a number, or one value for each cell. By default zero.
+    std : a number, a distribution, or None to infer it.
+    boundary : `"free"` or `"reflect"`; on a product grid also `"periodic"` or `"zero"`.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(20), np.linspace(0, 1, 20) ** 2, prior=bi.priors.Smooth(order=2))
     """
+
+    description = "a Gaussian that penalizes the squared derivative"
 
     order: int
     given_boundary: str | None
@@ -41,54 +53,46 @@ class Smooth(GaussianPrior):
     def with_boundary(self, boundary: str | None) -> Self:
         return self._with(boundary=followed_boundary(self.given_boundary, boundary))
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         boundary = self.boundary or "free"
         if boundary == "free" and max(grid.shape) <= self.order:
             raise InputError(
                 f"A grid of shape {grid.shape} has no derivative of order {self.order}. "
                 "Use more cells, a lower order, or priors.Gaussian."
             )
-        return super().bind(grid)._with(boundary=boundary)
+        bound = super().bind(grid)._with(boundary=boundary)
+        if grid.product is None:
+            bound._check_irregular()
+        return bound
+
+    def _check_irregular(self) -> None:
+        if self.boundary in ("zero", "periodic") or (self.boundary == "free" and self.order > 2):
+            raise InputError(
+                f"{self!r} needs the rows and columns of a Grid. On {self.grid!r} use order 1 or 2, or "
+                'boundary="reflect" with any order, or a Matern prior.'
+            )
+        if (
+            self.boundary == "free"
+            and self.order == 2
+            and (hinge := derivatives.hinge(self.grid, self.penalty, self.null)) is not None
+        ):
+            raise InputError(
+                f"The domain is too thin near ({self.grid.describe(hinge)}) to have a curvature, so x could bend "
+                'freely there. Use boundary="reflect", order=1 or a Matern prior, or widen the domain.'
+            )
 
     @cached_property
     def penalty(self) -> Any:
-        grid = self.grid
-        if self.boundary == "free":
-            terms = [
-                math.sqrt(math.factorial(self.order) / math.prod(map(math.factorial, orders)))
-                * kron([_derivative(axis, k) for axis, k in zip(grid.axes, orders, strict=True)])
-                for orders in self._orders()
-                if sum(orders) == self.order
-            ]
-            return sparse.vstack(terms, format="csr")
-        root_weights = np.sqrt(grid.weights).reshape(-1)
-        # In the variable sqrt(weights)·x the gradient's transpose is minus the divergence, so their product is -Δ.
-        slopes = [along_axis(_slope(axis, str(self.boundary)), grid.shape, i) for i, axis in enumerate(grid.axes)]
-        gradient = sparse.vstack(slopes, format="csr")
-        matrix = sparse.diags_array(root_weights, format="csr")
-        for step in range(self.order):
-            matrix = (gradient.T if step % 2 else gradient) @ matrix
-        return sparse.csr_array(matrix)
+        return derivatives.penalty(self.grid, self.order, str(self.boundary))
 
     @cached_property
     def null(self) -> Array:
         """Columns that span the directions that the prior leaves flat."""
-        if self.boundary != "free":
-            return np.ones((self.grid.size, 0 if self.boundary == "zero" else 1))
-        unit = [(axis.centers - axis.centers.mean()) / axis.extent for axis in self.grid.axes]
-        monomials = [
-            reduce(np.multiply.outer, [t**k for t, k in zip(unit, orders, strict=True)]).reshape(-1)
-            for orders in self._orders()
-            if sum(orders) < self.order
-        ]
-        return np.column_stack(monomials)
+        return derivatives.null_space(self.grid, self.order, str(self.boundary))
 
     @cached_property
     def null_space(self) -> Array:
         return np.linalg.qr(self.null)[0]
-
-    def _orders(self) -> list[tuple[int, ...]]:
-        return list(itertools.product(*(range(min(self.order + 1, n)) for n in self.grid.shape)))
 
     @cached_property
     def _fixed_root(self) -> Root:
@@ -104,7 +108,7 @@ class Smooth(GaussianPrior):
     def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
         if fourier.boundary != self._fourier_boundary or not self.grid.is_uniform:
             return None
-        steps = [axis.extent / axis.size for axis in self.grid.axes]
+        steps = self.grid.extents / self.grid.shape
         laplacian = reduce(np.add.outer, [t / step**2 for t, step in zip(fourier.curvatures, steps, strict=True)])
         with np.errstate(divide="ignore"):
             return np.asarray(laplacian.reshape(-1) ** (-self.order / 2) / math.sqrt(math.prod(steps)))
@@ -121,33 +125,10 @@ class Smooth(GaussianPrior):
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         # The scale at which a half wave across the grid, of the given size, is a typical draw.
-        extents = np.array([axis.extent for axis in self.grid.axes])
-        return weak(
-            size * math.sqrt(extents.prod()) * (np.pi / extents.max()) ** self.order, STD_WIDTH + self.order / 2
-        )
+        volume = float(self.grid.weights.sum() if self.grid.product is None else self.grid.extents.prod())
+        return weak(size * math.sqrt(volume) * (np.pi / self.grid.extent) ** self.order, STD_WIDTH + self.order / 2)
 
     def __repr__(self) -> str:
         return (
             f"priors.Smooth(order={self.order}, std={describe(self.scales['prior_std'])}, boundary={self.boundary!r})"
         )
-
-
-def _derivative(axis: Axis, order: int) -> Any:
-    """Divided differences, each times the root of the length that it stands for."""
-    matrix, lengths = sparse.eye_array(axis.size, format="csr"), axis.weights
-    for k in range(1, order + 1):
-        lengths = (axis.centers[k:] - axis.centers[:-k]) / k
-        matrix = sparse.diags_array(1 / lengths, format="csr") @ (matrix[1:] - matrix[:-1])
-    return sparse.diags_array(np.sqrt(lengths)) @ matrix
-
-
-def _slope(axis: Axis, boundary: str) -> Any:
-    """The slope across each face between cells, times the root of its length, as a map on `sqrt(weights)·x`."""
-    cells = sparse.eye_array(axis.size, format="csr")
-    jumps, lengths = cells[1:] - cells[:-1], np.diff(axis.centers)
-    ends = np.abs(axis.centers[[0, -1]] - axis.edges[[0, -1]])
-    if boundary == "zero":
-        jumps, lengths = sparse.vstack([jumps, cells[[0, -1]]]), np.r_[lengths, ends]
-    elif boundary == "periodic":
-        jumps, lengths = sparse.vstack([jumps, cells[[0]] - cells[[-1]]]), np.r_[lengths, ends.sum()]
-    return sparse.csr_array(jumps.multiply(lengths[:, None] ** -0.5).multiply(axis.weights**-0.5))

@@ -4,10 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.arrays import EPS, Array, dense
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import Root, times
 from bayesinv._core.linalg.tensor import along_each, outer
@@ -47,6 +48,16 @@ class Field(ABC):
         """The covariance `R Rᵀ` applied to vectors."""
         return self.from_white(self.loads(vectors))
 
+    def gram(self, matrix: Any) -> Array:
+        """`M R Rᵀ Mᵀ`, the covariance of the products with a dense or sparse matrix."""
+        count, step = matrix.shape[0], int(np.clip(4 * BLOCK // self.size, 1, 128))
+        gram = np.empty((count, count))
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            gram[start:, rows] = matrix[start:] @ self.times(dense(matrix[rows])).T
+            gram[rows, start:] = gram[start:, rows].T
+        return gram
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of `R z`, as rows."""
         x, step = np.empty((count, self.size)), max(1, BLOCK // max(self.width, 1))
@@ -73,7 +84,7 @@ class StoredField(Field):
 
 
 class FourierField(Field):
-    """Independent waves with the standard deviations `stds`, which are infinite for flat ones."""
+    """Independent Fourier or cosine coefficients with the standard deviations `stds`: infinite for flat ones."""
 
     def __init__(self, fourier: FourierBasis, stds: Array) -> None:
         flat = np.flatnonzero(np.isinf(stds))

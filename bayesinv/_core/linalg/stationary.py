@@ -1,25 +1,25 @@
 """Stationary fields on equal cells, exact to rounding, at any correlation length.
 
 Circulant embedding alone needs a margin of many correlation lengths. But a Matérn correlation is a mixture of
-Gaussian bells. The narrow ones are embedded together with a small margin. Each wide one is a Kronecker product, and
+Gaussians. The narrow ones are embedded together with a small margin. Each wide one is a Kronecker product, and
 so smooth that its values at a few Chebyshev points determine it.
 """
 
 import math
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import fft
+from scipy import fft, sparse
 
 from bayesinv._core.arrays import Array, corner
-from bayesinv._core.linalg.circulant import Circulant
 from bayesinv._core.linalg.fields import Field
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import pivoted_root
 from bayesinv._core.linalg.tensor import kron_times
 
-_REACH = 8.6  # at this many widths a bell is below rounding
+_REACH = 8.6  # at this many widths a Gaussian is below rounding
 
 
 class StationaryField(Field):
@@ -42,9 +42,9 @@ class StationaryField(Field):
             points, bases = zip(*map(_interpolation, shape, widths[split]), strict=True)
             self._bases = list(bases)
             for weight, row in zip(weights[split:], widths[split:], strict=True):
-                share = weight ** (0.5 / len(shape))
-                bells = [_bell(np.subtract.outer(t, t), width) for t, width in zip(points, row, strict=True)]
-                self._cores.append([share * pivoted_root(bell) for bell in bells])
+                factor = weight ** (0.5 / len(shape))
+                parts = [gaussian(np.subtract.outer(t, t), width) for t, width in zip(points, row, strict=True)]
+                self._cores.append([factor * pivoted_root(part) for part in parts])
             if len(shape) == 1:
                 self._cores = [[np.linalg.qr(np.hstack([core[0] for core in self._cores]).T, mode="r").T]]
         self._ends = np.cumsum([len(self._stds), *(math.prod(root.shape[1] for root in core) for core in self._cores)])
@@ -77,15 +77,47 @@ class StationaryField(Field):
     def variance(self) -> Array:
         return np.full(self.size, self.weights.sum())
 
+    def _correlation(self, lags: list[Array]) -> Array:
+        return _mixed(self.weights, [gaussian(t, self.widths[:, [i]]) for i, t in enumerate(lags)])
+
     @cached_property
-    def _toeplitz(self) -> Circulant:
+    def _transfer(self) -> tuple[list[int], Array]:
+        """The periods of a circulant matrix that holds the covariance, and its eigenvalues, which may be negative."""
         periods = [fft.next_fast_len(2 * n - 1, real=True) for n in self.shape]
-        lags = [np.fft.fftfreq(period, 1 / period) for period in periods]
-        return Circulant(_mixed(self.weights, [_bell(t, self.widths[:, [i]]) for i, t in enumerate(lags)]))
+        return periods, fft.rfftn(self._correlation([np.fft.fftfreq(p, 1 / p) for p in periods])).real.copy()
 
     def times(self, vectors: Array) -> Array:
-        fields = self._toeplitz.times(vectors.reshape(*vectors.shape[:-1], *self.shape))
-        return np.asarray(fields[corner(self.shape)].reshape(vectors.shape))
+        """By FFT, one axis at a time so that the padding is not transformed, and few enough to stay in the cache."""
+        periods, transfer = self._transfer
+        fields, step = vectors.reshape(-1, *self.shape), max(1, 2**16 // transfer.size)
+        products, leading = np.empty(fields.shape), range(len(periods) - 1)
+        for start in range(0, len(fields), step):
+            fourier = fft.rfft(fields[start : start + step], periods[-1])
+            for axis in reversed(leading):
+                fourier = fft.fft(fourier, periods[axis], axis + 1)
+            fourier *= transfer
+            for axis in leading:
+                kept = (slice(None),) * (axis + 1) + (slice(self.shape[axis]),)
+                fourier = fft.ifft(fourier, axis=axis + 1, overwrite_x=True)[kept]
+            products[start : start + step] = fft.irfft(fourier, periods[-1])[..., : self.shape[-1]]
+        return products.reshape(vectors.shape)
+
+    def gram(self, matrix: Any) -> Array:
+        """For a matrix with few entries, the correlation of each pair of them is looked up by its lag."""
+        count = matrix.shape[0]
+        if not sparse.issparse(matrix) or matrix.nnz**2 > 8 * count * self.size * 2 ** len(self.shape):
+            return super().gram(matrix)
+        table, matrix = self._correlation([np.arange(1.0 - n, n) for n in self.shape]), sparse.csr_array(matrix)
+        codes = np.array(np.ravel_multi_index(np.unravel_index(matrix.indices, self.shape), table.shape))
+        entries = sparse.csr_array((matrix.data, np.arange(matrix.nnz), matrix.indptr), (count, matrix.nnz))
+        gram, step = np.empty((count, count)), max(1, 2**19 * count // max(matrix.nnz**2, 1))
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            first, last = matrix.indptr[[start, min(start + step, count)]]
+            pairs = table.take(np.subtract.outer(codes[:last] + table.size // 2, codes[first:last]))
+            block = entries[: start + step, :last] @ pairs @ entries[rows, first:last].toarray().T
+            gram[: start + step, rows], gram[rows, : start + step] = block, block.T
+        return gram
 
 
 def matern_mixture(nu: float, lengths: Array) -> tuple[Array, Array]:
@@ -99,7 +131,7 @@ def matern_mixture(nu: float, lengths: Array) -> tuple[Array, Array]:
     step, white = (18 + 2.5 * nu) ** -0.5, -2 * math.log(_REACH * lengths.max())
     logs = np.arange(math.log(2 + 60 / nu), min(white, 0.0) - 4, -step)[::-1]
     weights = step * np.exp(nu * (math.log(nu) + logs - np.exp(logs)) - math.lgamma(nu))
-    # Narrower bells are all white noise on this grid. Their weights fall as exp(ν·log), to first order in exp(log).
+    # Narrower ones are all white noise on this grid. Their weights fall as exp(ν·log), to first order in exp(log).
     below = logs[0] - step * np.arange(1, 200)
     tail = step * np.exp(nu * (math.log(nu) + below - np.exp(below)) - math.lgamma(nu))
     weights[0] += tail.sum() + tail[-1] / math.expm1(nu * step)
@@ -107,18 +139,19 @@ def matern_mixture(nu: float, lengths: Array) -> tuple[Array, Array]:
     return weights[keep] / weights.sum(), np.multiply.outer(np.exp(logs[keep] / 2), lengths)
 
 
-def _bell(lags: Array, width: Array) -> Array:
+def gaussian(lags: Array, width: Array) -> Array:
+    """The Gaussian correlation."""
     return np.asarray(np.exp(-0.5 * np.minimum(np.abs(lags) / width, 4 * _REACH) ** 2))
 
 
 def _power(widths: Array, angles: Array) -> Array:
-    """The spectrum of each bell on a line of cells: from its lags if it is narrow, and else from its aliases."""
+    """The spectrum of each Gaussian on a line of cells: from its lags if it is narrow, and else from its aliases."""
     angles, back = np.unique(angles, return_inverse=True)
     power, narrow, lags = np.empty((len(widths), len(angles))), widths < 1, np.arange(1.0, _REACH + 1)
-    power[narrow] = 1 + 2 * _bell(lags, widths[narrow, None]) @ np.cos(np.outer(lags, angles))
+    power[narrow] = 1 + 2 * gaussian(lags, widths[narrow, None]) @ np.cos(np.outer(lags, angles))
     for rows, turns in ((~narrow & (widths < 4), (-1, 0, 1)), (widths >= 4, (0,))):
         wide = widths[rows, None]
-        power[rows] = math.sqrt(2 * np.pi) * wide * sum(_bell(angles + 2 * np.pi * k, 1 / wide) for k in turns)
+        power[rows] = math.sqrt(2 * np.pi) * wide * sum(gaussian(angles + 2 * np.pi * k, 1 / wide) for k in turns)
     return power[:, back]
 
 
@@ -135,7 +168,7 @@ def _points_needed(cells: Array | int, widths: Array) -> Array:
 
 
 def _cheapest_split(shape: Array, widths: Array) -> int:
-    """How many bells to embed, for the least work in one product."""
+    """How many components to embed, for the least work in one product."""
     points = _points_needed(shape, widths)
     embedded = np.r_[0, np.where(shape > 1, shape + _REACH * widths, 1).prod(axis=1)]
     cores = np.cumsum((points / 2).prod(axis=1)[::-1])[::-1]

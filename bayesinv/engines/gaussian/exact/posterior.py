@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv._core import memory
+from bayesinv._core import display, memory
 from bayesinv._core.arrays import Array, Seed, as_array, as_count, dense, frozen
 from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.seeds import as_seed
 from bayesinv._defaults import warn_if_vast
-from bayesinv.domains.grid import Grid
+from bayesinv._summary import summarize
+from bayesinv.domains.base import Domain
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
 from bayesinv.engines.gaussian.exact.mixture import Conditional, Mixture
@@ -52,7 +53,7 @@ class Posterior(Marginals):
     """
 
     problem: Problem
-    grid: Grid
+    grid: Domain
     mixture: Mixture
 
     def __init__(self, problem: Problem, progress: bool | None = None, mixture: Mixture | None = None) -> None:
@@ -86,6 +87,14 @@ class Posterior(Marginals):
         """The unknown scales and parameters where the marginal posterior of the scales' logarithms peaks."""
         peak = self.mixture.peak
         return FrozenMap({k: float(v) for k, v in self.mixture.named(peak.values, *peak.scales.peak[:2]).items()})
+
+    def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval in each cell.
+
+        With `simultaneous=True` it is the wider band that holds all of `x` at once, which is found from draws.
+        """
+        band = summarize(self, prob, simultaneous=True).band if simultaneous else None
+        return band or super().interval(prob)
 
     def draw(self, count: int, rng: Seed = None) -> Array:
         """Independent draws of `x`, along the first axis."""
@@ -123,18 +132,14 @@ class Posterior(Marginals):
         raise InputError(f"weights has shape {rows.shape}, which does not end in the grid's shape {self.grid.shape}.")
 
     def at(self, points: Any) -> Marginals:
-        """The posterior of `x` at new points; on a product grid their last axis holds the coordinates.
+        """The posterior of `x` at new points; in 2-D and 3-D their last axis holds the coordinates.
 
         A `Matern` prior is a field, so the answer includes its variation between cells, and beyond the grid.
-        Other priors know only the cells, so `x` is interpolated linearly between them.
+        Other priors, and a Matérn with a profile or of splines, know only the cells, so
+        `x` is interpolated linearly between them.
         """
-        places = as_array(points, "points")
-        if self.grid.ndim > 1 and places.shape[-1:] != (self.grid.ndim,):
-            raise InputError(
-                f"points has shape {places.shape}, and its last axis must hold {self.grid.ndim} coordinates."
-            )
-        view = new_points(self.mixture.prior, places.reshape(-1, self.grid.ndim))
-        return Marginals(partial(_parts, self.mixture, view), places.shape[:-1] if self.grid.ndim > 1 else places.shape)
+        view, shape = new_points(self.mixture.prior, points), np.shape(points)
+        return Marginals(partial(_parts, self.mixture, view), shape[:-1] if self.grid.dimension > 1 else shape)
 
     def predict(self, forward: Any = None, *, at: Any = None) -> Marginals:
         """The posterior of noise-free readings `A x`: the problem's own, those of another linear operator `forward`,
@@ -199,6 +204,9 @@ class Posterior(Marginals):
         beta = peak.spectrum.project(images)[0]
         columns = peak.spectrum.expand(peak.spectrum.coefficients(beta, np.exp(-peak.scales.peak[1])))
         return frozen(columns.T if cell is None else columns.reshape(self.grid.shape))
+
+    def _repr_html_(self) -> str:
+        return display.posterior(self)
 
     def plot(self, **options: Any) -> Any:
         """The mean and its band; see `plot.band`."""

@@ -50,6 +50,13 @@ def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> 
     return _fast(operator, whitener, prior) or _Dense(partial(Whitened, operator, whitener), prior)
 
 
+def reduced_factorizer(reduced: Reduced, prior: GaussianPrior) -> Factorizer:
+    """For a whitened operator that has been reduced already."""
+    rows, n = reduced.matrix.shape
+    is_wide = n > _SMALL and rows <= n // 2
+    return _LowRank(partial(copy, reduced), prior, 0.0) if is_wide else _Dense(partial(copy, reduced), prior)
+
+
 def factorize(operator: Operator, whitener: Whitener, prior: GaussianPrior, length: float | None = None) -> Spectrum:
     """The standard form."""
     return factorizer(operator, whitener, prior)(length)
@@ -57,7 +64,7 @@ def factorize(operator: Operator, whitener: Whitener, prior: GaussianPrior, leng
 
 def _fast(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer | None:
     # Which structure a prior has does not depend on its length, so any will do to ask.
-    length = 0.3 * max(axis.extent for axis in prior.grid.axes)
+    length = 0.3 * prior.grid.extent
     if (
         isinstance(operator, Convolution)
         and (operator.boundary == "periodic" or (operator.boundary == "reflect" and operator.is_symmetric))

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.tensor import kron_times, outer, separated
-from bayesinv.domains.grid import Grid, from_axes
+from bayesinv.domains.base import Domain
+from bayesinv.domains.grid import from_axes
 from bayesinv.engines.gaussian.factor.dense import DenseSpectrum
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Diagonal, Whitener
@@ -16,9 +17,10 @@ from bayesinv.operators.convolution import Convolution
 from bayesinv.operators.kronecker import Kronecker
 
 
-def axis_problems(operator: Operator, whitener: Whitener, grid: Grid) -> list[tuple[Operator, Whitener]] | None:
+def axis_problems(operator: Operator, whitener: Whitener, domain: Domain) -> list[tuple[Operator, Whitener]] | None:
     """An operator and a whitener for each axis of the grid, if both are Kronecker products."""
-    if grid.ndim == 1 or operator.input_shape != grid.shape or whitener.diagonal is None:
+    grid = domain.product
+    if grid is None or grid.ndim == 1 or operator.input_shape != grid.shape or whitener.diagonal is None:
         return None
     factors: Sequence[Operator]
     if isinstance(operator, Kronecker) and len(operator.factors) == grid.ndim:

@@ -93,7 +93,7 @@ def test_kriging_does_not_depend_on_the_mesh_its_offset_or_its_unit():
     both = np.vstack([places, asked])
     mean, covariance = dense_posterior(np.eye(30, 50), y, 0.05, matern52(both, both, 0.4))
     errors = []
-    for side, power, offset, scale in ((9, 1, 0, 1), (27, 1, UTM, 500), (27, 1.5, 0, 1e-6)):
+    for side, power, offset, scale in ((9, 1, 0, 1), (27, 1, UTM, 500), (40, 1.5, 0, 1e-6)):
         forward = Interpolation(offset + scale * places, triangles(side, power=power, offset=offset, scale=scale))
         problem = bi.Problem(forward, y, noise=NOISE, prior=bi.priors.Matern(std=1.0, length=0.4 * scale))
         found = bi.posterior(problem).at(offset + scale * asked)

@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from scipy import sparse
 
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import times
 from bayesinv.engines import limits
+from bayesinv.engines.gaussian.factor.dataspace import DataSpaceSpectrum
 from bayesinv.engines.gaussian.factor.dense import DenseSpectrum, Reduced, Whitened
 from bayesinv.engines.gaussian.factor.economy import SquaredSpectrum
 from bayesinv.engines.gaussian.factor.kronecker import KroneckerSpectrum, axis_problems
@@ -20,14 +21,15 @@ from bayesinv.engines.gaussian.factor.transform import Response, TransformSpectr
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convolution import Convolution
+from bayesinv.operators.interpolation import Interpolation
 from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.matern import Matern
 from bayesinv.problem import Problem
 
-Factorizer: TypeAlias = Callable[[float | None], Spectrum]
-"""Gives the spectrum at a value of `prior_length` (None if that is not unknown), sharing work between values."""
+Factorizer: TypeAlias = Callable[[Any], Spectrum]
+"""Gives the spectrum at `prior.length_in(values)`, and shares work between lengths."""
 
 _SMALL = 400  # up to this many unknowns, looking for a low rank costs more than it saves
+_LITTLE_WORK, _MOST_WORK = 2**20, 2**29  # readings times cells, between which the space of the data may suit
 
 
 def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> bool:
@@ -37,10 +39,10 @@ def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) 
 
 def has_closed_form(problem: Problem) -> bool:
     """Whether the problem is linear-Gaussian, with a factorization that can be afforded."""
-    prior = problem.prior
+    prior = problem.prior.gaussian
     return (
         problem.is_linear_gaussian
-        and isinstance(prior, GaussianPrior)
+        and prior is not None
         and is_affordable(problem.operator(), problem.weighting(), prior)
     )
 
@@ -88,6 +90,8 @@ def _low_rank(operator: Operator, whitener: Whitener, prior: GaussianPrior, leng
         n <= limits.DENSE_FACTOR or not is_sparse
     ):  # large sparse operators hardly ever have a low rank
         reduced = truncated(operator, whitener, wanted)
+    if reduced is None and _in_data_space(operator, prior, length):
+        return DataSpace(operator, whitener, prior)
     if reduced is None and rows > most:
         return None
     field = prior.fast_field(length) or (prior.field(length) if n <= limits.DENSE_FACTOR else None)
@@ -97,6 +101,26 @@ def _low_rank(operator: Operator, whitener: Whitener, prior: GaussianPrior, leng
     if reduced and (error := reduced.error(lambda x: whitener.apply(operator.apply(x)), field)) <= 10 * TOLERANCE:
         return _LowRank(partial(copy, reduced), prior, error)
     return _LowRank(partial(Whitened, operator, whitener), prior, 0.0) if rows <= most else None
+
+
+def _is_correlated(prior: GaussianPrior) -> bool:
+    """Whether the prior is a proper field that is stated by its correlation."""
+    return hasattr(prior, "correlation")
+
+
+def _in_data_space(operator: Operator, prior: GaussianPrior, length: float) -> bool:
+    """Whether the covariance of the readings is the best thing to factor, for an operator of full rank."""
+    m, n = operator.shape
+    is_local = isinstance(operator, Interpolation)
+    if not _is_correlated(prior) or m > (1 + is_local) * limits.DENSE_FACTOR or (m * n > _MOST_WORK and not is_local):
+        return False
+    unknown = [name for name in prior.length_names if not isinstance(prior.scales[name], float)]
+    if n <= limits.DENSE_FACTOR:
+        return m <= n and (len(unknown) > 1 or (bool(unknown) and m * n >= _LITTLE_WORK and 2 * m <= n))
+    field = prior.fast_field(length)
+    if field is None:
+        return False
+    return len(unknown) > 1 or m * field.width > (4 if unknown else 16) * _LITTLE_WORK
 
 
 class _Transform:
@@ -143,7 +167,7 @@ class MatrixFactorizer(ABC):
     @property
     def most(self) -> int:
         rows = len(self.reduced.matrix)
-        return 2 * rows // 5 if isinstance(self.prior, Matern) and rows > _SMALL else 0
+        return 2 * rows // 5 if _is_correlated(self.prior) and rows > _SMALL else 0
 
     @abstractmethod
     def __call__(self, length: float | None) -> Spectrum: ...
@@ -166,10 +190,33 @@ class _LowRank(MatrixFactorizer):
         return LowRankSpectrum(self.reduced, self.prior.field(length), self.tolerance)
 
 
+class DataSpace(MatrixFactorizer):
+    """Few readings of many cells. Each length is expensive."""
+
+    def __init__(self, operator: Operator, whitener: Whitener, prior: GaussianPrior) -> None:
+        super().__init__(partial(Whitened, operator, whitener), prior)
+        self.operator, self.whitener = operator, whitener
+
+    @cached_property
+    def matrix(self) -> Any:
+        stored = self.operator.matrix if isinstance(self.operator, Matrix) else self.operator.to_dense()
+        return sparse.csr_array(stored) if sparse.issparse(stored) else stored
+
+    @property
+    def most(self) -> int:
+        return 0
+
+    def __call__(self, length: Any) -> Spectrum:
+        field = self.prior.field(length)
+        spectrum = DataSpaceSpectrum(self.matrix, self.whitener, field)
+        self.blur = spectrum.blur if spectrum.rows * field.size <= limits.DENSE_FACTOR**2 else 0.0
+        return spectrum
+
+
 class _Dense(MatrixFactorizer):
     @cached_property
     def blur(self) -> float:  # type: ignore[override]
-        rounds = isinstance(self.prior, Matern) and self.prior.boundary == "free" and self.prior.grid.is_uniform
+        rounds = _is_correlated(self.prior) and self.prior.boundary == "free" and self.prior.grid.is_uniform
         return root_rounding(self.reduced) if rounds else 0.0
 
     def __call__(self, length: float | None) -> Spectrum:

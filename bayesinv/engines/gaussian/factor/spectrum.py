@@ -24,7 +24,7 @@ class Spectrum(ABC):
     rows : the number of whitened readings, which is at least the number of modes.
     log_det : `ln |det W|`, less the log volume that `W A` gives to the unit cube of the prior's null space.
     path : how it was found, such as "dense".
-    tolerance : the share of the whitened operator that was left out, in the Frobenius norm.
+    tolerance : the fraction of the whitened operator that was left out, in the Frobenius norm.
     faint : the count and root mean square of singular values that were left out, for the evidence's determinant.
     block : how many vectors it needs at once to work at full speed.
     """
@@ -109,8 +109,15 @@ class Spectrum(ABC):
         seen, rest = self.variance(variances), self.unseen_variance()
         return seen + unseen[:, None] * rest if np.any(rest) else seen
 
+    def variance_reduction(self, lam: float) -> Array:
+        """The fraction of each cell's prior variance that the data remove. Directions that are flat do not count."""
+        proper = (~self.free).astype(float)
+        before = self.variance(proper) + self.unseen_variance()
+        removed = self.variance(proper * self.filter_factors(lam))
+        return np.asarray(np.divide(removed, before, out=np.ones(before.shape), where=before > 0))
+
     def filter_factors(self, lam: Array | float) -> Array:
-        """Tikhonov's `s² / (s² + λ²)`: the share of each mode that the data set."""
+        """Tikhonov's `s² / (s² + λ²)`: the fraction of each mode that the data set."""
         return np.asarray(self.s**2 / self.damping(lam))
 
     def coefficients(self, beta: Array, lam: Array | float) -> Array:

@@ -1,0 +1,151 @@
+"""Integrals of a density with one peak, from as few values as will do, where each takes a large factorization."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtri
+
+from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.lattice import Cubature, Point
+from bayesinv._core.linalg.trapezoid import log_sum
+
+TOLERANCE = 0.1
+"""A rule that errs by more than this is given up."""
+
+_STEP = 1.6  # in standard deviations; the trapezoid rule then errs by 1e-3 for a normal density
+_WIDEST = 0.75
+_TAIL = 7.5  # in the logarithm, below the peak
+_ROUNDS = 12
+
+
+class _Irregular(Exception):
+    """The density has an edge, or is too far from normal."""
+
+
+class _Values(dict[Point, float]):
+    def __init__(self, log_density: Callable[[Point], float]) -> None:
+        self._log_density = log_density
+
+    def __call__(self, place: Array | float) -> float:
+        point = tuple(np.atleast_1d(place).tolist())
+        if point not in self:
+            self[point] = self._log_density(point)
+        if not math.isfinite(self[point]):
+            raise _Irregular
+        return self[point]
+
+
+def sparingly(log_density: Callable[[Point], float], dimension: int) -> Cubature | None:
+    """A rule for a density whose bulk is likely within 3 of the origin; or None, if it is too far from normal."""
+    values = _Values(log_density)
+    try:
+        _bracket(values, dimension)
+        found = _on_line(values) if dimension == 1 else _hermite(values, dimension)
+    except _Irregular:
+        return None
+    return found if found.tolerance <= TOLERANCE else None
+
+
+def _bracket(values: _Values, dimension: int) -> None:
+    """Walk uphill along the diagonal, in unit steps, until past the peak."""
+    along = np.ones(dimension)
+    place, step = (-1, -1) if values(-along) > values(0 * along) else (0, 1)
+    while values((place + step) * along) > values(place * along):
+        place += step
+        if abs(place) > _ROUNDS:
+            raise _Irregular
+
+
+def _on_line(values: _Values) -> Cubature:
+    """The trapezoid rule, with a step that is fitted to the peak."""
+    for _ in range(_ROUNDS):
+        places, logs = np.array(sorted((*point, height) for point, height in values.items())).T
+        best = int(np.clip(np.argmax(logs), 1, len(places) - 2))
+        spline, between = CubicSpline(places, logs), np.linspace(places[best - 1], places[best + 1], 1025)
+        center = _rounded(between[np.argmax(spline(between))])
+        step = _rounded(_STEP / math.sqrt(max(-spline(center, 2), (_STEP / _WIDEST) ** 2)))
+        if abs(center - places[best]) < step / 2:
+            center = places[best]
+        around = values(center - step), values(center + step)
+        bend = 2 * values(center) - sum(around)
+        if bend < 1.35 * _STEP**2 and max(around) < values(center) + 2 * _STEP**2 and (bend > 0.7 or step == _WIDEST):
+            break
+    else:
+        raise _Irregular
+    nodes = [center]
+    for sign in (-1, 1):
+        nodes = [*nodes[::-1], center + sign * step]
+        while 2 * values(nodes[-1]) - values(nodes[-2]) > max(values.values()) - _TAIL:
+            nodes.append(nodes[-1] + sign * step)
+            if len(nodes) > 2 * _ROUNDS:
+                raise _Irregular
+    logs = np.array([values(place) for place in nodes])
+    total = float(log_sum(logs))
+    # Shifted rules, on interpolated values, show the error.
+    shifted = CubicSpline(nodes, logs - total)(np.add.outer([step / 4, step / 2], nodes[:-1]))
+    error = float(np.abs(np.exp(shifted).sum(axis=1) - 1).max()) + math.exp(-_TAIL)
+    return Cubature(np.array(nodes)[:, None], np.exp(logs - total), total + math.log(step), error, np.array([step]))
+
+
+def _rounded(place: float) -> float:
+    """To a binary fraction, so that sums of nodes and steps are exact."""
+    return round(place * 2**24) / 2**24
+
+
+@dataclass(frozen=True)
+class HermiteRule(Cubature):
+    """Three Gauss-Hermite nodes along each of the rows of `axes`. `levels` holds each point's 0, 1 or 2 along each."""
+
+    axes: Array = field(kw_only=True)
+    levels: Array = field(kw_only=True)
+
+    def draw(self, uniform: Array) -> tuple[Array, Array]:
+        """The point is a draw of the normal with the rule's mean and covariance, at the node's rank along each axis."""
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], uniform[:, 0])
+        standard = np.empty((len(chosen), len(self.axes)))
+        for axis, level in enumerate(self.levels.T):
+            mass = np.bincount(level, self.weights)
+            rank = (np.cumsum(mass) - mass)[level[chosen]] + mass[level[chosen]] * uniform[:, 1 + axis]
+            standard[:, axis] = ndtri(np.clip(rank, 1e-12, 1 - 1e-12))
+        root = np.linalg.cholesky(np.cov(self.levels.T, aweights=self.weights, bias=True) * 3).T @ self.axes
+        return self.points[chosen], self.weights @ self.points + standard @ root
+
+
+def _hermite(values: _Values, dimension: int) -> Cubature:
+    """Newton's method on differences over about a standard deviation, and then the rule about the peak.
+
+    The tolerance is how far the rule's mean and spread lie from those of the normal that it was laid out for, squared.
+    """
+    center, axes, unit = np.array(max(values, key=values.__getitem__)), 0.25 * np.eye(dimension), np.eye(dimension)
+    for _ in range(_ROUNDS):
+        top = values(center)
+        ahead, behind = (np.array([values(center + sign * axis) for axis in axes]) for sign in (1, -1))
+        curvature = np.diag(2 * top - ahead - behind)
+        for i, j in itertools.combinations(range(dimension), 2):
+            curvature[i, j] = curvature[j, i] = ahead[i] + ahead[j] - top - values(center + axes[i] + axes[j])
+        bends, turns = np.linalg.eigh(curvature)
+        scaled = (turns / np.sqrt(np.maximum(np.abs(bends), 0.1))).T
+        move = scaled @ (ahead - behind) / 2
+        axes = scaled @ axes
+        settled = np.linalg.norm(move) < 1 and 0.3 < bends[0] and bends[-1] < 4
+        move /= max(1.0, float(np.abs(move @ axes).max()))
+        while not settled and np.linalg.norm(move) > 0.1 and values(center + move @ axes) < top:
+            move /= 2
+        center = center + move @ axes
+        if settled:
+            break
+    else:
+        raise _Irregular
+    levels = np.array(list(itertools.product(range(3), repeat=dimension)))
+    standard = math.sqrt(3) * (levels - 1)
+    points = center + standard @ axes
+    logs = np.array([values(point) for point in points]) + (standard**2).sum(axis=1) / 2
+    logs += np.log([1 / 6, 2 / 3, 1 / 6])[levels].sum(axis=1) + dimension * math.log(2 * math.pi) / 2
+    weights = np.exp(logs - log_sum(logs))
+    misfit = np.r_[weights @ standard, ((standard.T * weights) @ standard - unit).reshape(-1) / 2]
+    total = float(log_sum(logs) + np.linalg.slogdet(axes)[1])
+    return HermiteRule(points, weights, total, max(float(np.abs(misfit).max()) ** 2, 0.01), axes=axes, levels=levels)

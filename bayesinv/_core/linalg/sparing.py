@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import ndtri
 
 from bayesinv._core.arrays import Array
@@ -19,6 +19,7 @@ TOLERANCE = 0.1
 _STEP = 1.6  # in standard deviations; the trapezoid rule then errs by 1e-3 for a normal density
 _WIDEST = 0.75
 _TAIL = 7.5  # in the logarithm, below the peak
+_DOUBT = 5e-3  # of the peak's height, in an interpolated weight
 _ROUNDS = 12
 
 
@@ -60,35 +61,78 @@ def _bracket(values: _Values, dimension: int) -> None:
             raise _Irregular
 
 
+@dataclass(frozen=True)
+class LineRule(Cubature):
+    """A trapezoid rule whose outer weights may be interpolated. `central` indexes the peak and its two neighbours."""
+
+    central: Array = field(kw_only=True)
+
+    def central_weights(self, rate: float) -> Array | None:
+        """Weights with which the central nodes alone integrate `1`, `z` and `exp(rate·z)` as the whole rule does.
+
+        None if they hold too little of the mass for that to be safe.
+        """
+        z = self.points[:, 0] - self.points[self.central[1], 0]
+        bent = z**2 if abs(rate) < 1e-3 else np.exp(rate * z)
+        functions = np.array([np.ones(len(z)), z, bent])
+        weights = np.linalg.solve(functions[:, self.central], functions @ self.weights)
+        return weights if np.abs(weights - self.weights[self.central]).sum() < 0.35 and weights.min() > 0 else None
+
+
 def _on_line(values: _Values) -> Cubature:
-    """The trapezoid rule, with a step that is fitted to the peak."""
-    for _ in range(_ROUNDS):
-        places, logs = np.array(sorted((*point, height) for point, height in values.items())).T
-        best = int(np.clip(np.argmax(logs), 1, len(places) - 2))
-        spline, between = CubicSpline(places, logs), np.linspace(places[best - 1], places[best + 1], 1025)
-        center = _rounded(between[np.argmax(spline(between))])
-        step = _rounded(_STEP / math.sqrt(max(-spline(center, 2), (_STEP / _WIDEST) ** 2)))
-        if abs(center - places[best]) < step / 2:
-            center = places[best]
-        around = values(center - step), values(center + step)
-        bend = 2 * values(center) - sum(around)
-        if bend < 1.35 * _STEP**2 and max(around) < values(center) + 2 * _STEP**2 and (bend > 0.7 or step == _WIDEST):
+    """The trapezoid rule, with a step that is fitted to the peak.
+
+    A node takes its value from the spline through all that is known, unless a second interpolant disputes that.
+    """
+    center, step = _peak(values)
+    nodes = center + step * np.arange(-_ROUNDS, _ROUNDS + 1)
+    for _ in range(2 * _ROUNDS):
+        places, logs = _table(values)
+        inside = nodes[(nodes >= places[0]) & (nodes <= places[-1])]
+        heights, others = (make_interp_spline(places, logs - logs.max(), k)(inside) for k in (3, 2))
+        doubts = np.abs(np.exp(heights) - np.exp(others))
+        beyond = 2 * heights[[0, -1]] - heights[[1, -2]]  # at most, for a concave logarithm
+        if beyond.max() > -_TAIL:
+            values(inside[0] - step if beyond[0] > beyond[1] else inside[-1] + step)
+        elif doubts.max() > _DOUBT:
+            values(inside[np.argmax(doubts)])
+        else:
             break
     else:
         raise _Irregular
-    nodes = [center]
-    for sign in (-1, 1):
-        nodes = [*nodes[::-1], center + sign * step]
-        while 2 * values(nodes[-1]) - values(nodes[-2]) > max(values.values()) - _TAIL:
-            nodes.append(nodes[-1] + sign * step)
-            if len(nodes) > 2 * _ROUNDS:
-                raise _Irregular
-    logs = np.array([values(place) for place in nodes])
-    total = float(log_sum(logs))
-    # Shifted rules, on interpolated values, show the error.
-    shifted = CubicSpline(nodes, logs - total)(np.add.outer([step / 4, step / 2], nodes[:-1]))
-    error = float(np.abs(np.exp(shifted).sum(axis=1) - 1).max()) + math.exp(-_TAIL)
-    return Cubature(np.array(nodes)[:, None], np.exp(logs - total), total + math.log(step), error, np.array([step]))
+    first, last = np.flatnonzero(np.maximum(heights, others) > -1.5 * _TAIL)[[0, -1]]
+    kept = slice(min(first, np.searchsorted(inside, center) - 1), max(last, np.searchsorted(inside, center) + 1) + 1)
+    total = float(log_sum(heights))
+    # Shifted rules show the error of the step.
+    shifted = CubicSpline(inside, heights - total)(np.add.outer([step / 4, step / 2], inside[:-1]))
+    error = max(float(np.abs(np.exp(shifted).sum(axis=1) - 1).max() + doubts.sum()), _DOUBT)
+    inside, weights = inside[kept], np.exp(heights[kept] - log_sum(heights[kept]))
+    central = np.searchsorted(inside, center) + np.arange(-1, 2)
+    total += logs.max() + math.log(step)
+    return LineRule(inside[:, None], weights, total, error, np.array([step]), central=central)
+
+
+def _peak(values: _Values) -> tuple[float, float]:
+    """A node near the peak, and a step that suits its width. The density is known there and at both neighbours."""
+    for _ in range(_ROUNDS):
+        places, logs = _table(values)
+        best = int(np.clip(np.argmax(logs), 1, len(places) - 2))
+        spline, between = CubicSpline(places, logs), np.linspace(places[best - 1], places[best + 1], 1025)
+        top = _rounded(between[np.argmax(spline(between))])
+        step = _rounded(_STEP / math.sqrt(max(-spline(top, 2), (_STEP / _WIDEST) ** 2)))
+        if len(places) < 4 or abs(top - places[best]) > step / 2:  # a parabola alone misjudges a skewed peak
+            values(top if top not in places else top + step)
+            continue
+        center = float(places[best])
+        around = values(center - step), values(center + step)
+        bend = 2 * values(center) - sum(around)
+        if bend < 1.35 * _STEP**2 and max(around) < values(center) + 0.5 and (bend > 0.7 or step == _WIDEST):
+            return center, step
+    raise _Irregular
+
+
+def _table(values: _Values) -> Array:
+    return np.array(sorted((*point, height) for point, height in values.items())).T
 
 
 def _rounded(place: float) -> float:
@@ -131,7 +175,7 @@ def _hermite(values: _Values, dimension: int) -> Cubature:
         scaled = (turns / np.sqrt(np.maximum(np.abs(bends), 0.1))).T
         move = scaled @ (ahead - behind) / 2
         axes = scaled @ axes
-        settled = np.linalg.norm(move) < 1 and 0.3 < bends[0] and bends[-1] < 4
+        settled = np.linalg.norm(move) < 1 and bends[0] > 0.3 and bends[-1] < 4
         move /= max(1.0, float(np.abs(move @ axes).max()))
         while not settled and np.linalg.norm(move) > 0.1 and values(center + move @ axes) < top:
             move /= 2

@@ -108,16 +108,19 @@ class StationaryField(Field):
         if not sparse.issparse(matrix) or matrix.nnz**2 > 8 * count * self.size * 2 ** len(self.shape):
             return super().gram(matrix)
         table, matrix = self._correlation([np.arange(1.0 - n, n) for n in self.shape]), sparse.csr_array(matrix)
+        order = np.argsort(np.r_[matrix.indices, 0][matrix.indptr[:-1]])
+        matrix = matrix[order]  # neighbours look up neighbouring lags, which the cache then holds
         codes = np.array(np.ravel_multi_index(np.unravel_index(matrix.indices, self.shape), table.shape))
         entries = sparse.csr_array((matrix.data, np.arange(matrix.nnz), matrix.indptr), (count, matrix.nnz))
-        gram, step = np.empty((count, count)), max(1, 2**19 * count // max(matrix.nnz**2, 1))
+        gram, step = np.empty((count, count)), max(1, 2**18 * count // max(matrix.nnz**2, 1))
         for start in range(0, count, step):
             rows = slice(start, start + step)
             first, last = matrix.indptr[[start, min(start + step, count)]]
             pairs = table.take(np.subtract.outer(codes[:last] + table.size // 2, codes[first:last]))
             block = entries[: start + step, :last] @ pairs @ entries[rows, first:last].toarray().T
             gram[: start + step, rows], gram[rows, : start + step] = block, block.T
-        return gram
+        back = np.argsort(order)
+        return gram.take(back, axis=0).take(back, axis=1)
 
 
 def matern_mixture(nu: float, lengths: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The Karhunen-Loève posterior of a linear-Gaussian problem."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from bayesinv._core import display, memory
-from bayesinv._core.arrays import Array, Seed, as_array, as_count, dense, frozen
+from bayesinv._core.arrays import Array, Seed, as_array, as_count, as_probability, dense, frozen
 from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.seeds import as_seed
 from bayesinv._defaults import warn_if_vast
 from bayesinv._summary import summarize
 from bayesinv.domains.base import Domain
+from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
-from bayesinv.engines.gaussian.exact.mixture import Conditional, Mixture
+from bayesinv.engines.gaussian.exact.mixture import Mixture
 from bayesinv.engines.gaussian.exact.views import cells, functionals, new_points
 from bayesinv.errors import InputError
 from bayesinv.operators.convert import as_operator
@@ -110,7 +111,7 @@ class Posterior(Marginals):
         n = self.grid.size
         memory.require(40 * n * n, f"The covariance of {n} unknowns", "Use .std, or .functional(weights).")
         total, unit = np.zeros((n, n)), np.eye(n)
-        for weight, component in self.mixture:
+        for weight, component in _components(self.mixture):
             spectrum, nodes = component.spectrum, component.scales.nodes
             lam, noise = np.exp(-nodes.v), weight * nodes.weights * nodes.noise_variance
             total += spectrum.expand(spectrum.analyze(unit) * (noise @ (1 / spectrum.damping(lam))))
@@ -205,6 +206,44 @@ class Posterior(Marginals):
         columns = peak.spectrum.expand(peak.spectrum.coefficients(beta, np.exp(-peak.scales.peak[1])))
         return frozen(columns.T if cell is None else columns.reshape(self.grid.shape))
 
+    def variance_reduction(self) -> Array:
+        """The fraction of the prior's variance that the data remove in each cell, at `.scales`.
+
+        Where it is near zero, the prior sets `x`. Directions that the prior leaves flat do not count.
+        """
+        peak = self.mixture.peak
+        return frozen(peak.spectrum.variance_reduction(np.exp(-peak.scales.peak[1])).reshape(self.grid.shape))
+
+    def depth_of_investigation(self, threshold: float = 0.1, *, axis: int | str = 0, up: bool = False) -> Array:
+        """How deep the data see under each place of a grid, or of its active cells.
+
+        Parameters
+        ----------
+        threshold : a cell counts as seen where its `variance_reduction` is at least this.
+        axis : the number or the name of the vertical axis.
+        up : whether that coordinate is a height, and not a depth.
+
+        Returns
+        -------
+        The coordinate of the far edge of the deepest cell that is seen, shaped like the other axes; NaN if none is.
+
+        Examples
+        --------
+        >>> grid = bi.Grid.uniform(0, 10, 10, "depth")
+        >>> problem = bi.Problem(np.eye(4, 10), np.ones(4), grid=grid, prior=bi.priors.Gaussian(std=1.0))
+        >>> bi.posterior(problem).depth_of_investigation()
+        array(4.)
+        """
+        if self.grid.embedding is None:
+            raise InputError(f"{self.grid!r} has no columns of cells. Look at .variance_reduction() instead.")
+        whole, active = self.grid.embedding
+        seen, index = np.zeros(whole.size, dtype=bool), whole.axis_number(axis)
+        seen[active] = self.variance_reduction().reshape(-1) >= as_probability(threshold, "threshold")
+        vertical, columns = whole.axes[index], np.moveaxis(seen.reshape(whole.shape), index, -1)
+        edges = (-1 if up else 1) * vertical.value(vertical.edges)
+        deepest = np.where(columns, np.maximum(edges[:-1], edges[1:]), -np.inf).max(axis=-1)
+        return frozen(np.where(columns.any(axis=-1), -deepest if up else deepest, np.nan))
+
     def _repr_html_(self) -> str:
         return display.posterior(self)
 
@@ -225,7 +264,24 @@ class Posterior(Marginals):
         )
 
 
+def _components(mixture: Mixture) -> Iterable[tuple[float, Conditional]]:
+    """Those of the mixture; or, where each is expensive, three that stand for them all.
+
+    Near the readings `x` hardly depends on the length. Far from them its variance is the prior's, which rises about
+    exponentially with the logarithm of the length. The three weights suit both.
+    """
+    from bayesinv._core.linalg.sparing import LineRule
+
+    rule = mixture.cubature
+    if not isinstance(rule, LineRule):
+        return mixture
+    places = rule.points[rule.central, 0].tolist()
+    central = [mixture.conditional((place,)) for place in places]
+    weights = rule.central_weights(2 * np.log(central[2].prior_std / central[0].prior_std) / (places[2] - places[0]))
+    return mixture if weights is None else zip(weights.tolist(), central, strict=True)
+
+
 def _parts(mixture: Mixture, view: Callable[[Conditional, Array], tuple[Array, Array]]) -> Iterator[Part]:
-    for weight, component in mixture:
+    for weight, component in _components(mixture):
         nodes = component.scales.nodes
         yield Part(weight, nodes, *view(component, np.exp(-nodes.v)))

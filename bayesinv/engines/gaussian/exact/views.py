@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gaussian.exact.mixture import Conditional
+from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Deflated
 from bayesinv.priors.base import GaussianPrior

@@ -15,7 +15,7 @@ from bayesinv._core.linalg.roots import times
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Whitener
 
-_FAINT = 0.01  # modes whose filter factors are below this may be summed by random probes
+_FAINT = 0.02  # modes whose filter factors are below this may be summed by random probes
 _PROBES = 16
 _WORTH_PROBES = 2**23  # readings times cells
 
@@ -24,7 +24,7 @@ class DataSpaceSpectrum(Spectrum):
     """The modes `φ_i = C Aᵀ Wᵀ u_i / s_i` of a proper field, by falling `s_i`, are made when they are needed.
 
     Squaring blurs each `s²` by the rounding of the largest. Somewhat more than that, `blur²`, is added to them all, so
-    that no mode can claim more than the prior's variance. It acts as white noise in the readings, and `error` counts it.
+    that no mode can claim more than the prior's variance. It acts as noise in the readings, and `error` counts it.
     """
 
     path = "data-space"

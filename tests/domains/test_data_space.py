@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse, stats
+
+import bayesinv as bi
+from bayesinv._core.linalg.sparing import sparingly
+from bayesinv.engines import limits
+from bayesinv.engines.gaussian.factor import choose
+from bayesinv.operators.interpolation import Interpolation
+from bayesinv.priors import matern
+from tests.domains.shapes import dense_posterior, matern52, readings, square, triangles, under_a_hill
+
+NOISE = bi.noise.Gaussian(std=0.05)
+
+
+@pytest.fixture
+def small_limits(monkeypatch):
+    """Small problems take the paths of large ones."""
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 300)
+    monkeypatch.setattr(choose, "_LITTLE_WORK", 1)
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize("make", [square, under_a_hill, triangles])
+def test_it_agrees_with_the_dense_formula(make, is_dense, small_limits, monkeypatch):
+    domain = make(23)
+    forward, y = readings(domain, 40)
+    A = forward.to_dense() + is_dense * np.random.default_rng(0).random(forward.shape) / domain.size
+    errors, profile = np.linspace(0.03, 0.1, 40), 1 + domain.locations[:, 0]
+    prior = bi.priors.Matern(std=1.0, length=(0.3, 0.5), profile=profile)
+    before = matern52(domain.locations, domain.locations, np.array([0.3, 0.5])) * np.outer(profile, profile)
+    monkeypatch.setattr(matern, "DENSE", 300)
+    problem = bi.Problem(A if is_dense else forward, y, grid=domain, noise=bi.noise.Gaussian(std=errors), prior=prior)
+    found, atol = bi.posterior(problem), 1e-3 if make is triangles else 1e-8
+    mean, covariance = dense_posterior(A / errors[:, None], y / errors, 1.0, before)
+    assert found.path == "data-space"
+    assert_allclose(found.mean.reshape(-1), mean, atol=atol)
+    assert_allclose(found.std.reshape(-1) ** 2, covariance.diagonal(), atol=atol)
+    assert_allclose(found.functional(A[:3]).std ** 2, (A @ covariance @ A.T).diagonal()[:3], atol=atol / 100)
+    assert_allclose(found.variance_reduction().reshape(-1), 1 - covariance.diagonal() / profile**2, atol=atol)
+    evidence = stats.multivariate_normal(cov=A @ before @ A.T + np.diag(errors**2)).logpdf(y)
+    assert found.log_evidence == pytest.approx(evidence, abs=10 * atol)
+
+
+def test_draws_have_the_posterior_covariance_with_repeated_places_and_an_offset(small_limits):
+    grid, rng = square(21), np.random.default_rng(0)
+    forward = Interpolation(rng.random((15, 2)).repeat(2, axis=0), grid)
+    prior = bi.priors.Matern(std=1.0, length=0.3)
+    found = bi.posterior(bi.Problem(forward, rng.normal(5, 0.05, 30), noise=NOISE, prior=prior, extras={"level": 1}))
+    A, before = forward.to_dense(), matern52(grid.locations, grid.locations, 0.3)
+    contrasts = np.linalg.svd(np.ones((1, 30)))[2][1:]
+    mean, covariance = dense_posterior(contrasts @ A, contrasts @ found.problem.data, 0.05, before)
+    assert found.path == "data-space"
+    assert_allclose(found.covariance(), covariance, atol=1e-8)
+    probes = np.vstack([A[:1] - A[2:3], rng.normal(size=(3, grid.size))])
+    z = (
+        (found.draw(1500, rng=0).reshape(1500, -1) - mean)
+        @ probes.T
+        / np.sqrt((probes @ covariance @ probes.T).diagonal())
+    )
+    assert np.abs(z.mean(axis=0)).max() < 4 / 1500**0.5
+    assert np.abs(z.std(axis=0) - 1).max() < 4 / 3000**0.5
+
+
+@pytest.mark.parametrize("density", [stats.norm(0.4, 0.03), stats.norm(-2.6, 1), stats.loggamma(5, -0.7, 0.3)])
+def test_the_sparing_rule_on_known_densities(density):
+    rule = sparingly(lambda point: density.logpdf(point[0]), 1)
+    mean = rule.weights @ rule.points[:, 0]
+    assert abs(rule.log_integral) < rule.tolerance < 0.05
+    assert mean == pytest.approx(density.mean(), abs=0.05 * density.std())
+    assert np.sqrt(rule.weights @ (rule.points[:, 0] - mean) ** 2) == pytest.approx(density.std(), rel=0.06)
+
+
+def test_the_sparing_rule_gives_up_at_an_edge():
+    assert sparingly(lambda point: stats.expon(0, 0.3).logpdf(point[0]), 1) is None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_depth_of_investigation_is_that_of_the_cells_that_are_read(sign):
+    grid = bi.Grid.uniform(0, 3, 3, "east") * bi.Grid(sign * np.arange(0.5, 5), "z")
+    domain = grid.where(np.arange(15) != 0)
+    forward = sparse.eye_array(15, format="csr")[[1, 2, 5]][:, 1:]
+    found = bi.posterior(bi.Problem(forward, np.ones(3), grid=domain, noise=NOISE, prior=bi.priors.Gaussian(std=1.0)))
+    assert_allclose(found.depth_of_investigation(axis="z", up=sign < 0), [3 * sign, sign, np.nan])

@@ -9,6 +9,8 @@ from bayesinv.assess import calibrate, check, compare
 from bayesinv.assess.describing import describe
 from bayesinv.bridge import to_pymc
 from bayesinv.domains.grid import Grid
+from bayesinv.domains.mesh import Mesh
+from bayesinv.domains.points import Points
 from bayesinv.engines.explain import explain
 from bayesinv.engines.gaussian.exact.batch import batch
 from bayesinv.engines.sample import sample
@@ -19,6 +21,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Estimate",
     "Grid",
+    "Mesh",
+    "Points",
     "Problem",
     "assess",
     "batch",

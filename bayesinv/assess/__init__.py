@@ -8,12 +8,14 @@ from bayesinv.assess.comparison import Comparison, compare
 from bayesinv.assess.conforming import conformance
 from bayesinv.assess.describing import describe
 from bayesinv.assess.outliers import outliers
+from bayesinv.assess.peaks import Peaks, peaks
 from bayesinv.assess.verdict import Finding, Verdict
 
 __all__ = [
     "Calibration",
     "Comparison",
     "Finding",
+    "Peaks",
     "Verdict",
     "band",
     "calibrate",
@@ -23,6 +25,7 @@ __all__ = [
     "describe",
     "information",
     "outliers",
+    "peaks",
     "rank",
     "sensitivity",
 ]

@@ -9,7 +9,7 @@ from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Seed
 from bayesinv._core.seeds import as_seed, stream
 from bayesinv._summary import is_idata
-from bayesinv.assess import learning, residuals
+from bayesinv.assess import learning, residuals, structure
 from bayesinv.assess.verdict import Finding, Verdict, listed
 from bayesinv.engines.auto import choose
 from bayesinv.engines.fitted import some_draws
@@ -62,7 +62,9 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0))]
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
-    found += learning.of_prior(problem, x[0], {name: values[name][0] for name in problem.unknowns}, stream(seed, 1))
+    scales = {name: values[name][0] for name in problem.unknowns}
+    found += learning.of_prior(problem, x[0], scales, stream(seed, 1))
+    found += structure.of_shape(problem, x[0].mean(axis=0), learning.typical_scales(problem, scales))
     return Verdict((*found, *learning.of_bounds(problem, x[0])))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy
 
-from bayesinv._core.arrays import Array, central_interval
+from bayesinv._core.arrays import EPS, Array, central_interval
 from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.assess.residuals import LEVEL
 from bayesinv.assess.verdict import Finding, listed
@@ -18,14 +18,6 @@ from bayesinv.problem import Problem
 _UNSEEN = 0.1  # the prior sets a cell where the data remove less than this fraction of its variance
 _FIELD = 10  # the fewest cells that make a curve or an image
 _WIDEN = "Check the prior's mean and units, widen it, or leave its std out to have it inferred."
-
-
-def variance_reduction(spectrum: Spectrum, lam: float) -> Array:
-    """The fraction of each cell's prior variance that the data remove. Directions that are flat do not count."""
-    proper = (~spectrum.free).astype(float)
-    before = spectrum.variance(proper) + spectrum.unseen_variance()
-    removed = spectrum.variance(proper * spectrum.filter_factors(lam))
-    return np.asarray(np.divide(removed, before, out=np.ones(before.shape), where=before > 0))
 
 
 def of_hyperprior(name: str, hyperprior: Hyperprior, draws: Array) -> Iterator[Finding]:
@@ -86,11 +78,15 @@ def of_bounds(problem: Problem, x: Array) -> Iterator[Finding]:
         )
 
 
+def typical_scales(problem: Problem, values: Mapping[str, Array]) -> dict[str, float]:
+    """The most central draw of the scales. Those of one draw belong together, and their separate medians may not."""
+    ranks = sum(np.abs(scipy.stats.rankdata(value) - len(value) / 2) for value in values.values())
+    return problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
+
+
 def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
     """Conflict between the prior and the data, and the cells that the prior sets. `x` holds draws as rows."""
-    # The scales of one draw belong together, and their separate medians may not.
-    ranks = sum(np.abs(scipy.stats.rankdata(value) - len(x) / 2) for value in values.values()) + np.zeros(len(x))
-    typical = problem.known | {name: float(value[np.argmin(ranks)]) for name, value in values.items()}
+    typical = typical_scales(problem, values)
     prior, sparse = problem.prior, problem.prior.scale_mixture
     if sparse is not None and (sparse.null.size or not sparse.is_independent):
         yield from _by_penalty(prior, sparse.rank, x, problem.known | {k: v[:, None] for k, v in values.items()})
@@ -112,7 +108,9 @@ def of_prior(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
             is_remark=True,
         )
         return
-    yield from _by_draws(x, before, is_fitted="prior_std" in values)
+    yield from _by_draws(
+        x, before, is_fitted=bool(values.keys() & prior.scales.keys() - {"prior_length"}) or prior.atoms is not None
+    )
 
 
 def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float]) -> Iterator[Finding]:
@@ -124,7 +122,7 @@ def _by_modes(problem: Problem, spectrum: Spectrum, values: Mapping[str, float])
     squares = (beta[seen] * lam / noise) ** 2 / spectrum.damping(lam)[seen]
     if seen.any() and scipy.stats.chi2.sf(squares.sum(), len(squares)) < LEVEL:
         yield _too_far(np.sqrt(squares.mean()))
-    yield from _set_by_prior(variance_reduction(spectrum, lam) < _UNSEEN)
+    yield from _set_by_prior(spectrum.variance_reduction(lam) < _UNSEEN)
     if (learned := spectrum.filter_factors(lam).sum()) < problem.grid.size / 2:
         yield Finding(
             "resolution",
@@ -163,7 +161,8 @@ def _by_draws(after: Array, before: Array, *, is_fitted: bool) -> Iterator[Findi
         return
 
     def reach(draws: Array) -> Array:
-        return np.asarray(np.log(np.abs((draws - center)[:, varies] / spread[varies]).mean(axis=1)))
+        distances = np.abs((draws - center)[:, varies] / spread[varies]).mean(axis=1)
+        return np.asarray(np.log(distances + EPS))  # a prior with point masses can draw its own median
 
     expected, found = reach(before), np.median(reach(after))
     if len(before) * LEVEL >= 2:

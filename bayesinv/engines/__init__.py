@@ -1,5 +1,6 @@
 """The ways of computing a posterior. `sample` chooses one, unless `method=` names it or is one of these."""
 
+from bayesinv.engines.adaptive.engine import ReversibleJump
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.density import LogDensity
 from bayesinv.engines.gaussian.exact.engine import Exact
@@ -26,6 +27,7 @@ __all__ = [
     "LogDensity",
     "Perturbed",
     "Request",
+    "ReversibleJump",
     "ScaleMixture",
     "Structured",
     "Variational",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from bayesinv._core.arrays import one_of
 from bayesinv.engines import limits
+from bayesinv.engines.adaptive.engine import ReversibleJump
 from bayesinv.engines.base import Engine
 from bayesinv.engines.gaussian.exact.engine import Exact
 from bayesinv.engines.gaussian.factor.choose import has_closed_form
@@ -33,6 +34,7 @@ ENGINES: dict[str, Engine] = {
         Laplace(),
         Variational(),
         ScaleMixture(),
+        ReversibleJump(),
     )
 }
 METHODS = tuple(ENGINES)
@@ -88,6 +90,9 @@ def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
         if not has_closed_form(problem):
             yield "perturbed", "the problem is linear-Gaussian, but too large to factor"
         yield "exact", "the problem is linear-Gaussian, so its posterior has a closed form"
+    if problem.prior.atoms is not None:
+        yield "adaptive", "the prior has an unknown number of peaks and steps"
+        return
     if Variational().preferred(problem):
         yield "variational", "the cells are too many for an exact sampler"
     if problem.prior.is_structured:

@@ -4,6 +4,7 @@ from typing import Any
 
 from bayesinv.domains.base import Domain
 from bayesinv.priors.adaptive.base import AdaptiveBase
+from bayesinv.priors.adaptive.curve import AdaptiveCurve
 from bayesinv.priors.adaptive.field import AdaptiveField
 
 
@@ -24,11 +25,8 @@ class Adaptive(AdaptiveBase):
     """
 
     def bind(self, grid: Domain) -> Any:
-        if grid.is_curve:
-            from bayesinv.priors.adaptive.curve import AdaptiveCurve
-
-            return AdaptiveCurve(*self.given).bind(grid)
-        return AdaptiveField(*self.given).bind(grid)
+        return (AdaptiveCurve if grid.is_curve else AdaptiveField)(*self.given).bind(grid)
 
 
 Adaptive.register(AdaptiveField)
+Adaptive.register(AdaptiveCurve)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +11,11 @@ from scipy.special import exp1
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array, as_array, one_of, rms
-from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.immutable import FrozenMap, is_users
 from bayesinv._core.linalg.roots import Root, penalty_root, times
 from bayesinv._core.scales import Hyperprior, Values, as_rows, as_scale, describe, weak
-from bayesinv.domains.grid import Grid, on_grid
+from bayesinv.domains.base import Domain, on_grid
+from bayesinv.domains.grid import as_grid
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.convert import as_operator
@@ -22,7 +23,10 @@ from bayesinv.operators.difference import Difference, gradient
 from bayesinv.operators.wavelets import wavelet_matrix
 from bayesinv.priors.base import STD_WIDTH, Prior
 from bayesinv.priors.gaussian import Penalty
-from bayesinv.priors.reparameterization import Guided, Reparameterization
+from bayesinv.priors.reparameterization import ReferenceWhitening, Reparameterization
+
+NO_MIXING, EXPONENTIAL, HALF_CAUCHY = range(3)
+"""The distribution of the mixing variance `w`, or of its root."""
 
 
 class SparsePrior(Prior):
@@ -38,6 +42,17 @@ class SparsePrior(Prior):
     wavelet: str | None
     penalty: Any
     parts: int = 1
+    rate: ClassVar[float | None] = None
+    """The `c` of `ln f(r) = -c r + constant`, if `f` has that form. The mode then solves a convex problem."""
+    mixing: ClassVar[int]
+    """Which of the compiled samplers of `priors.mixing` draws `w` given `r`."""
+
+    def __init_subclass__(cls) -> None:
+        own = set(vars(cls))
+        super().__init_subclass__()
+        if is_users(cls) and "log_shape" in own and not own & {"log_density", "sizes", "gradient"}:
+            cls.gradient = SparsePrior.gradient  # type: ignore[method-assign]
+            cls.shape_slope = SparsePrior.shape_slope  # type: ignore[method-assign]
 
     def __init__(self, on: Any = "values", *, mean: Any = None, std: Any = None, wavelet: str | None = None) -> None:
         on = one_of(on, "on", ("values", "differences", "wavelets")) if isinstance(on, str) else as_operator(on, "on")
@@ -48,7 +63,7 @@ class SparsePrior(Prior):
         self._set(on=on, wavelet=wavelet, mean=as_array(0.0 if mean is None else mean, "The prior's mean"))
         self._set(hyperparameters=FrozenMap({"prior_std": as_scale(std, "The prior's std")}))
 
-    def bind(self, grid: Grid) -> Self:
+    def bind(self, grid: Domain) -> Self:
         on_grid(self.mean, grid, "The prior's mean")
         if isinstance(self.on, Operator):
             if self.on.shape[1] != grid.size:
@@ -65,10 +80,10 @@ class SparsePrior(Prior):
         elif self.on == "differences":
             matrix = Difference(grid).matrix
         else:
-            matrix = sparse.csr_array(wavelet_matrix(self.wavelet or "haar", grid.shape))
+            matrix = sparse.csr_array(wavelet_matrix(self.wavelet or "haar", as_grid(grid).shape))
         return self._with(grid=grid, penalty=matrix)
 
-    def default_grid(self) -> Grid | None:
+    def default_grid(self) -> Domain | None:
         return self.on.grid if isinstance(self.on, Operator) else None
 
     @property
@@ -78,10 +93,16 @@ class SparsePrior(Prior):
     @cached_property
     def null(self) -> Array:
         """Orthonormal columns that span the directions that the prior leaves flat."""
-        n, on = self.grid.size, self.on
+        on, none = self.on, np.zeros((self.grid.size, 0))
         if isinstance(on, Difference) and on.order == 1:
-            return np.full((n, int(on.boundary != "zero")), n**-0.5)
-        return self._fixed_root.null if isinstance(on, Operator) else np.full((n, int(on == "differences")), n**-0.5)
+            return none if on.boundary == "zero" else on.grid.levels
+        if isinstance(on, Operator):
+            return self._fixed_root.null
+        return self.grid.levels if on == "differences" else none
+
+    @property
+    def null_space(self) -> Array:
+        return self.null
 
     @property
     def rank(self) -> int:
@@ -115,7 +136,7 @@ class SparsePrior(Prior):
         return Penalty(self.penalty, mean=self.mean).bind(self.grid)
 
     def reparameterization(self) -> Reparameterization:
-        return Guided(self, self.reference)
+        return ReferenceWhitening(self, self.reference)
 
     def sizes(self, x: Array) -> Array:
         """The size of each group of `L (x - mean)`, for flat `x` along the last axis."""
@@ -127,9 +148,28 @@ class SparsePrior(Prior):
         std = values["prior_std"]
         return self.log_shape(self.sizes(x) / std).sum(axis=-1) - self.rank * np.log(as_rows(std))
 
+    def gradient(self, x: Array, values: Values) -> Array:
+        """At a group of zeros, where there is none, that group adds nothing."""
+        std = values["prior_std"]
+        coefficients = times(self.penalty, x - self.center) / std
+        sizes = np.tile(self.sizes(x) / std, self.parts)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        return np.asarray(times(self.penalty.T, coefficients / sizes * self.shape_slope(sizes)) / std)
+
     @abstractmethod
     def log_shape(self, size: Array) -> Array:
         """`ln f`."""
+
+    def shape_slope(self, size: Array) -> Array:
+        """The derivative of `log_shape`; by default from differences."""
+        return np.asarray((self.log_shape(size * (1 + 1e-5)) - self.log_shape(size * (1 - 1e-5))) / (2e-5 * size))
+
+    def log_shape_graph(self, size: Any) -> Any:
+        """`log_shape` of a PyTensor vector; by default as one Op."""
+        from bayesinv._core.adapters.ops import Call
+
+        slope = Call(self.shape_slope, size.type.shape)
+        return Call(self.log_shape, size.type.shape, lambda cotangent, r: [cotangent * slope(r)], repr(self))(size)
 
     @abstractmethod
     def draw_variances(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
@@ -152,9 +192,12 @@ class SparsePrior(Prior):
                 f"{self!r} cannot be drawn from: its coefficients are not independent, as differences in 2-D never "
                 'are. Use a 1-D grid, or a prior on "values" or "wavelets".'
             )
+        return np.asarray(self.center + times(self.synthesis(), self.draw_coefficients(values, count, rng)))
+
+    def draw_coefficients(self, values: Values, count: int, rng: np.random.Generator) -> Array:
+        """Rows of independent coefficients."""
         shape = (count, self.rank)
-        coefficients = np.sqrt(self.draw_variances(shape, rng)) * rng.standard_normal(shape)
-        return np.asarray(self.center + values["prior_std"] * times(self.synthesis(), coefficients))
+        return np.asarray(values["prior_std"] * np.sqrt(self.draw_variances(shape, rng)) * rng.standard_normal(shape))
 
     def __repr__(self) -> str:
         wavelet = "" if self.wavelet is None else f", wavelet={self.wavelet!r}"
@@ -164,13 +207,33 @@ class SparsePrior(Prior):
 class Laplace(SparsePrior):
     """The density `exp(-√2 ‖L(x - mean)‖₁ / std)`: Laplace coefficients of standard deviation `std`.
 
-    `on` gives `L`: `"values"`, `"differences"` between neighbouring cells, `"wavelets"` (those of the orthogonal
-    `wavelet` of PyWavelets, by default `"haar"`), or any matrix. The prior is flat along the null space of `L`.
-    Under white noise `σ` the MAP estimate is that of `regularize.l1` with `λ² = 2√2 σ² / std`.
+    The prior is improper along the null space of `L`. Under white noise `σ` the MAP estimate is that of
+    `regularize.l1` with `λ² = 2√2 σ² / std`.
+
+    Parameters
+    ----------
+    on : `L`, as `"values"`, `"differences"` between neighbouring cells, `"wavelets"`, or any matrix.
+    mean : a number, or one value for each cell. By default zero.
+    std : a number or a distribution. By default it is inferred.
+    wavelet : an orthogonal wavelet of PyWavelets. By default `"haar"`.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(4), [0.0, 0.1, 2.0, -0.1], prior=bi.priors.Laplace())
     """
 
-    def log_shape(self, size: Array) -> Array:
-        return np.asarray(-math.sqrt(2) * size - math.log(2) / 2)
+    description = "a Laplace density on its coefficients"
+    rate: ClassVar[float] = math.sqrt(2)
+    mixing = EXPONENTIAL
+
+    def log_shape(self, size: Any) -> Any:
+        return math.log(self.rate / 2) - self.rate * size
+
+    def shape_slope(self, size: Array) -> Array:
+        return np.full(size.shape, -self.rate)
+
+    def log_shape_graph(self, size: Any) -> Any:
+        return self.log_shape(size)
 
     def draw_variances(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         return rng.standard_exponential(shape)
@@ -179,20 +242,43 @@ class Laplace(SparsePrior):
 class TotalVariation(Laplace):
     """The density `exp(-√2 Σ ‖∇(x - mean)‖ / std)`, which keeps edges and leaves the level of `x` flat.
 
-    The gradient is the forward differences between neighbouring cells, not scaled by the step, so in 1-D `std` is
-    the standard deviation of a jump. With `isotropic=False` each direction's difference counts by itself.
-    Under white noise `σ` the MAP estimate is that of `regularize.total_variation` with `λ² = 2√2 σ² / std`.
+    On a `Grid` the gradient is the forward differences between neighbouring cells, not scaled by the step, so in 1-D
+    `std` is the standard deviation of a jump. Under white noise `σ` the MAP estimate is then that of
+    `regularize.total_variation` with `λ² = 2√2 σ² / std`. On other domains the sum is the integral of `‖∇x‖`, over
+    the cross-section of an element of mean size: an edge costs the same wherever a mesh is fine or coarse.
+
+    Parameters
+    ----------
+    mean : a number, or one value for each cell. By default zero.
+    std : a number or a distribution. By default it is inferred.
+    isotropic : if False, each direction's difference counts by itself.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(4), [0.0, 0.1, 2.0, 1.9], prior=bi.priors.TotalVariation())
     """
 
+    description = "the total-variation density"
+    references = ("Rudin, Osher and Fatemi (1992), Physica D 60, 259",)
     isotropic: bool
 
     def __init__(self, *, mean: Any = None, std: Any = None, isotropic: bool = True) -> None:
         super().__init__("differences", mean=mean, std=std)
         self._set(isotropic=bool(isotropic))
 
-    def bind(self, grid: Grid) -> Self:
-        bound, shape = super().bind(grid), tuple(n for n in grid.shape if n > 1)
-        return bound._with(penalty=gradient(shape), parts=len(shape)) if self.isotropic else bound._with(parts=1)
+    def bind(self, grid: Domain) -> Self:
+        if grid.product is not None:
+            bound, shape = super().bind(grid), tuple(n for n in grid.shape if n > 1)
+            return bound._with(penalty=gradient(shape), parts=len(shape)) if self.isotropic else bound._with(parts=1)
+        on_grid(self.mean, grid, "The prior's mean")
+        sizes, dimension = grid.gradient_weights, grid.dimension
+        weights = np.tile(sizes / sizes.mean() ** (1 - 1 / dimension), dimension)
+        penalty, parts = (
+            sparse.csr_array(sparse.diags_array(weights) @ grid.gradient()),
+            dimension if self.isotropic else 1,
+        )
+        used = abs(penalty).sum(axis=1).reshape(parts, -1).any(axis=0)
+        return self._with(grid=grid, penalty=penalty[np.tile(used, parts)], parts=parts)
 
     def __repr__(self) -> str:
         isotropic = "" if self.isotropic else ", isotropic=False"
@@ -202,9 +288,21 @@ class TotalVariation(Laplace):
 class Horseshoe(SparsePrior):
     """Each coefficient of `L(x - mean)` is `N(0, (std · λ)²)`, with its own half-Cauchy `λ`.
 
-    It holds small coefficients closer to zero than `Laplace` does, and leaves large ones unshrunk. `on` and `wavelet`
-    are as there. The density is infinite wherever a coefficient is zero, so there is no MAP estimate.
+    It holds small coefficients closer to zero than `Laplace` does, and leaves large ones unshrunk. The density is
+    infinite wherever a coefficient is zero, so there is no MAP estimate.
+
+    Parameters
+    ----------
+    on, mean, std, wavelet : as for `Laplace`.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(4), [0.0, 0.1, 2.0, 1.9], prior=bi.priors.Horseshoe("differences"))
     """
+
+    description = "the horseshoe on its coefficients"
+    references = ("Carvalho, Polson and Scott (2010), Biometrika 97, 465",)
+    mixing = HALF_CAUCHY
 
     def log_shape(self, size: Array) -> Array:
         # f(r) = exp(u) E₁(u) / √(2π³) with u = r²/2. Before exp(u) overflows, the asymptotic series takes over.

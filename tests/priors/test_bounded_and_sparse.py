@@ -56,7 +56,7 @@ def test_what_was_left_out_and_cannot_be_inferred_is_fixed_and_said():
         (lambda: priors.Bounded(lower=np.arange(8), upper=5), "not below upper at index 5"),
         (lambda: priors.Bounded(lower=[0, np.nan]), "index 1"),
         (lambda: priors.Bounded(lower=[0, 1]), "lower has shape"),
-        (lambda: priors.Positive(priors.Positive()), "takes a Gaussian or sparse prior"),
+        (lambda: priors.Positive(priors.LogNormal()), "takes a Gaussian or sparse prior"),
         (lambda: priors.Laplace("diferences"), "differences"),
         (lambda: priors.Laplace(wavelet="db2"), 'unless on="wavelets"'),
         (lambda: priors.Laplace("wavelets", wavelet="bior2.2"), "orthogonal wavelet"),

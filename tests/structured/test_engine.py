@@ -9,9 +9,10 @@ from scipy import sparse, stats
 import bayesinv as bi
 from bayesinv import priors
 from bayesinv._core.adapters.arviz import ess_and_rhat, to_groups
-from bayesinv.engines.gibbs import refusal
 from bayesinv.engines.gibbs.choose import kernel
 from tests.checks import assert_agrees, assert_close, draws_of
+
+refusal = bi.engines.Structured().unsupported
 
 
 def blurred(n, prior, *, noise=0.05, known=False, data_unit=1.0, x_unit=1.0):

@@ -8,14 +8,13 @@ from scipy import sparse
 from bayesinv._core.arrays import EPS, Array, dense
 from bayesinv._core.linalg.roots import svd
 from bayesinv.engines import limits
-from bayesinv.engines.gibbs.inputs import DataSet, Scales, check_seen, data_sets
+from bayesinv.engines.gibbs.inputs import DataSet, Scales, check_seen, data_sets, improper_directions, whitener_unknowns
 from bayesinv.engines.gibbs.mixture import Mixture
+from bayesinv.engines.gibbs.reweighting import Reweighting, typical_values
 from bayesinv.engines.gibbs.stepped import Bouncing, Cells
 from bayesinv.engines.gibbs.sweeps import GibbsKernel
-from bayesinv.engines.gibbs.systems import Banded, Dense, System, Term, Wide
+from bayesinv.engines.gibbs.systems import Banded, Conditional, Dense, Term, Wide
 from bayesinv.engines.gibbs.truncated import Truncated
-from bayesinv.priors.bounded import Bounded, flat_directions, unwrapped
-from bayesinv.priors.sparse import SparsePrior
 from bayesinv.problem import Problem
 
 _SMALL = 300  # cells, up to which any system is factored
@@ -25,46 +24,64 @@ _NARROW = 100  # the widest band that is factored where there are more
 
 def kernel(problem: Problem, moves: str, sweeps: int | None) -> GibbsKernel:
     """`moves` is `"block"` for all of `x` at once, `"cells"` for one cell at a time, or `"auto"`."""
-    prior, sets, n = unwrapped(problem.prior), data_sets(problem), problem.grid.size
-    if not isinstance(prior, SparsePrior) and (moves == "block" or (moves == "auto" and n <= limits.DENSE_SWEEP)):
-        return Truncated(problem, sweeps)
-    null = flat_directions(prior)
-    check_seen(sets, null)
-    scales = Scales(problem, sets, n - null.shape[1])
-    return Mixture(_system(problem, sets, scales, moves), scales, sweeps)
+    prior: Any = problem.prior.underlying
+    typical = typical_values(problem)
+    sets, is_dense = data_sets(problem, typical), problem.grid.size <= limits.DENSE_SWEEP
+    inner: GibbsKernel
+    if prior.gaussian is not None and (moves == "block" or (moves == "auto" and is_dense)):
+        inner = Truncated(problem, sets, sweeps)
+    else:
+        check_seen(sets, improper_directions(problem.prior))
+        scales = Scales(problem, sets, problem.grid.size - prior.null_space.shape[1])
+        inner = Mixture(_conditional(problem, sets, scales, moves), scales, sweeps)
+    return Reweighting(inner, sets, typical, sweeps) if typical else inner
 
 
-def _system(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -> System:
-    prior, n = unwrapped(problem.prior), problem.grid.size
-    mean, penalty, bounded = prior.center, sparse.csr_array(prior.penalty), isinstance(problem.prior, Bounded)
-    lower, upper = np.array(getattr(problem.prior, "bounds", [[-np.inf], [np.inf]])) - mean
-    independent = isinstance(prior, SparsePrior) and prior.is_independent
+def _conditional(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -> Conditional:
+    prior: Any = problem.prior.underlying
+    n, constraints = problem.grid.size, problem.prior.constraints
+    mean, penalty, bounded = prior.center, sparse.csr_array(prior.penalty), constraints is not None
+    independent = prior.scale_mixture is not None and prior.is_independent
+    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+    if constraints is not None:
+        lower, upper = constraints.lower - mean, constraints.upper - mean
+
+    def sparse_terms() -> list[Term]:
+        return [Term(*part.sparse(mean)) for part in sets]
+
+    def dense_terms() -> tuple[list[Term], Any]:
+        basis = prior.synthesis() if independent else np.eye(n)
+        if independent and (bounded or prior.null.size):
+            basis = np.hstack([dense(basis), prior.null])
+        return [_compressed(part.reduced(mean), basis) for part in sets], basis
+
+    if whitener_unknowns(problem) and independent and not bounded:
+        terms, basis = dense_terms()
+        return Dense(terms, prior.rank, basis)
+    if whitener_unknowns(problem) or (constraints is not None and not constraints.is_box):
+        return Bouncing(*dense_terms(), None if independent else penalty.toarray(), sets, scales)
     readings = sum(part.count for part in sets)
-    if moves == "auto" and n > _SMALL and problem.grid.ndim > 1 and not (independent and readings <= _SMALL):
+    if moves == "auto" and n > _SMALL and problem.grid.dimension > 1 and not (independent and readings <= _SMALL):
         moves = "cells"
     if moves == "cells" or (bounded and not (independent and (moves == "block" or n <= _SMALL))):
         if bounded or getattr(prior, "on", None) != "wavelets":
-            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper, scales)
-        terms = [Term(matrix @ penalty.T, target) for matrix, target in (part.sparse(mean) for part in sets)]
+            return Cells(sparse_terms(), penalty, lower, upper, scales)
+        terms = [Term(term.matrix @ penalty.T, term.target) for term in sparse_terms()]
         return Cells(terms, sparse.eye_array(n), lower, upper, scales, penalty.T)
 
     affordable = n <= limits.DENSE_SWEEP or n * readings <= limits.DENSE_SWEEP**2
     if not independent or (n > _SMALL and not bounded):
-        terms = [Term(*part.sparse(mean)) for part in sets]
+        terms = sparse_terms()
         width = max(_width(matrix) for matrix in [penalty, *(term.matrix for term in terms)])
         if width <= _NARROW or (not independent and n <= _SMALL) or (moves == "block" and not independent):
             return Banded(terms, penalty, width)
         if not independent or not (affordable or moves == "block"):
             return Cells(terms, penalty, lower, upper, scales)
-    assert isinstance(prior, SparsePrior)
-    basis = prior.synthesis()
-    if bounded or prior.null.size:
-        basis = np.hstack([dense(basis), prior.null])
-    terms = [_compressed(part.reduced(mean), basis) for part in sets]
+    terms, basis = dense_terms()
     if bounded:
-        bouncing = Bouncing(terms, basis, lower, upper, scales)
+        bouncing = Bouncing(terms, basis, None, sets, scales)
         if moves == "auto" and bouncing.stiffness(penalty) < _STIFF:
-            return Cells([Term(*part.sparse(mean)) for part in sets], penalty, lower, upper, scales)
+            return Cells(sparse_terms(), penalty, lower, upper, scales)
         return bouncing
     rank = sum(len(term.target) for term in terms)
     return (Wide if n > _SMALL / 2 and 0 < 3 * rank < n else Dense)(terms, prior.rank, basis)

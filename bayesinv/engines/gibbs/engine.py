@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any
 
 from bayesinv._core.arrays import as_count, one_of
 from bayesinv._core.parallel import limit_cores
@@ -10,11 +11,10 @@ from bayesinv._core.parallel.cores import count_cores
 from bayesinv._io.files.source import PathLike
 from bayesinv.engines import limits
 from bayesinv.engines.base import Draws, Engine, Request
-from bayesinv.engines.gibbs.inputs import data_sets
+from bayesinv.engines.gibbs.inputs import data_sets, whitener_unknowns
 from bayesinv.engines.mcmc.chains import run_chains
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Operator
-from bayesinv.priors.bounded import unwrapped
 from bayesinv.problem import Problem
 
 
@@ -38,10 +38,16 @@ class Structured(Engine):
             return "it needs a bounded or sparse prior"
         if not isinstance(problem.forward, Operator) or not problem.noise.is_gaussian:
             return "it needs a linear operator with no unknown parameters, and Gaussian noise"
+        levels = {block.key("noise_std") for block in problem.noise.data_sets(len(problem.data))}
+        if others := set(problem.unknowns) - {"prior_std", *levels, *whitener_unknowns(problem)}:
+            return f"it cannot infer {', '.join(sorted(others))}"
         if problem.grid.size <= limits.DENSE_SWEEP:
             return None
-        if unwrapped(problem.prior).penalty is None:
-            return f"a bounded prior with a dense covariance may have at most {limits.DENSE_SWEEP} cells"
+        if not _has_cell_moves(problem):
+            return (
+                "with a dense covariance, constraints other than bounds or unknown correlations in the noise, there "
+                f"may be at most {limits.DENSE_SWEEP} cells"
+            )
         if sum(part.entries() for part in data_sets(problem)) > limits.SWEEP_ENTRIES:
             return "the operator has too many entries that are not zero"
         return None
@@ -50,11 +56,11 @@ class Structured(Engine):
         from bayesinv.engines.gibbs.choose import kernel
 
         settings = {"sweeps": None if self.sweeps is None else as_count(self.sweeps, "sweeps")}
-        if (
-            one_of(self.moves, "moves", ("auto", "block", "cells")) == "cells"
-            and unwrapped(problem.prior).penalty is None
-        ):
-            raise InputError('moves="cells" needs a prior with a penalty matrix, such as Smooth. Use moves="block".')
+        if one_of(self.moves, "moves", ("auto", "block", "cells")) == "cells" and not _has_cell_moves(problem):
+            raise InputError(
+                'moves="cells" needs a prior with a penalty matrix, such as Smooth, no constraints but bounds, and no '
+                'unknown correlations in the noise. Use moves="block".'
+            )
         with limit_cores(1):
             chosen = kernel(problem, self.moves, settings["sweeps"])
         own_cores = request.executor is None or isinstance(request.executor, int)
@@ -73,3 +79,9 @@ class Structured(Engine):
             )
         details = {**found.details, "moves": chosen.moves}
         return replace(found, tolerance=chosen.scales.tolerance(found.values), details=details)
+
+
+def _has_cell_moves(problem: Problem) -> bool:
+    prior: Any = problem.prior
+    is_box = prior.constraints is None or prior.constraints.is_box
+    return is_box and prior.underlying.penalty is not None and not whitener_unknowns(problem)

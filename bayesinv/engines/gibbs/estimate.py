@@ -10,16 +10,17 @@ from scipy import sparse
 from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Array, Seed
 from bayesinv._core.linalg import convex
+from bayesinv._core.linalg.polyhedra import half_spaces
 from bayesinv._core.scales import Values
 from bayesinv._estimate import Estimate
 from bayesinv.engines import laplace as approximate
-from bayesinv.engines.gibbs.inputs import check_seen, data_sets, walls
+from bayesinv.engines.gibbs.inputs import check_seen, data_sets, improper_directions
+from bayesinv.engines.laplace.estimate import peak_of_draws
 from bayesinv.engines.laplace.proximal import proximal_mode
+from bayesinv.engines.propagation import Coordinates
 from bayesinv.errors import InputError, warn
 from bayesinv.noise.whitener import Weighted
-from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.bounded import Bounded, flat_directions, unwrapped
-from bayesinv.priors.sparse import Horseshoe, Laplace
+from bayesinv.priors.constraints import Constraints
 from bayesinv.problem import Problem
 
 
@@ -29,14 +30,15 @@ def mode(problem: Problem, sample: Callable[..., Any], /, **options: Any) -> Est
     That peak has no formula here. It is estimated from draws, to about a twentieth of each scale's own uncertainty,
     and `draws` and `rng` (by default 0, so that the estimate repeats) are as in `sample`.
     """
-    prior = unwrapped(problem.prior)
-    if isinstance(prior, Horseshoe):
+    mixture = problem.prior.underlying.scale_mixture
+    if mixture is not None and mixture.rate is None:
         raise InputError(
-            "A Horseshoe prior has no MAP estimate: its density is infinite wherever a coefficient is zero. "
-            "Take the median of sample(problem), or use priors.Laplace."
+            f"A {type(mixture).__name__} prior has no MAP estimate: its density is infinite wherever a coefficient "
+            "is zero. Take the median of sample(problem), or use priors.Laplace."
         )
     if not (problem.is_linear and problem.noise.is_gaussian):
-        if isinstance(prior, GaussianPrior):
+        constraints = problem.prior.constraints
+        if mixture is None and constraints is not None and constraints.is_box:
             return approximate.mode(problem, **options)
         return _linearized_mode(problem, sample, **options)
     _refuse_unused(problem, options)
@@ -49,13 +51,13 @@ def mode(problem: Problem, sample: Callable[..., Any], /, **options: Any) -> Est
             "minimum. Use fewer cells, or a smaller prior std."
         )
     noise, std = values.get("noise_std", 1.0) * problem.weighting(values).level, values["prior_std"]
-    lam = noise * math.sqrt(2 * math.sqrt(2) / std) if isinstance(prior, Laplace) else noise / std
+    lam = noise / std if mixture is None else noise * math.sqrt(2 * mixture.rate / std)
     flags = () if found.converged else ("not converged",)
     return Estimate.at_mode(problem, found.x, scales, parameter=lam, solution_norm=size, flags=flags)
 
 
 def _linearized_mode(problem: Problem, sample: Callable[..., Any], start: Any = None, **options: Any) -> Estimate:
-    """For a sparse prior with a nonlinear model or other noise: the convex problem of each linearization in turn."""
+    """With a nonlinear model or other noise: the convex problem of each linearization in turn."""
     _refuse_unused(problem, options)
     scales = _peak(problem, sample, **options) if problem.unknowns else {}
     values = problem.known | scales
@@ -73,45 +75,42 @@ def _refuse_unused(problem: Problem, options: dict[str, Any]) -> None:
 
 
 def _peak(problem: Problem, sample: Callable[..., Any], draws: int = 1000, rng: Seed = 0) -> dict[str, float]:
-    """The mean of the draws of the log scales, less half their skewness: the mode, to first order in the skew."""
-    posterior = to_groups(sample(problem.replace(derived=None), draws, rng=rng))["posterior"]
-    positive = np.array([hyperprior.positive for hyperprior in problem.unknowns.values()])
-    points = np.column_stack([np.ravel(posterior[name]) for name in problem.unknowns])
-    points[:, positive] = np.log(points[:, positive])
-    offsets = points - points.mean(axis=0)
-    distances = len(points) * (np.linalg.qr(offsets)[0] ** 2).sum(axis=1)
-    peak = np.clip(
-        points.mean(axis=0) - distances @ offsets / (2 * len(points)), points.min(axis=0), points.max(axis=0)
-    )
-    peak[positive] = np.exp(peak[positive])
-    return dict(zip(problem.unknowns, peak.tolist(), strict=True))
+    return peak_of_draws(problem, to_groups(sample(problem.replace(derived=None), draws, rng=rng))["posterior"])
 
 
 def _minimum(problem: Problem, values: Values) -> tuple[convex.Minimum, float]:
     """The mode at these scales, and its penalty at unit scale."""
-    prior, std = unwrapped(problem.prior), values["prior_std"]
+    prior: Any = problem.prior.underlying
+    std, constraints, mean = values["prior_std"], problem.prior.constraints, prior.center
     operator, whitener, level = problem.operator(values), problem.weighting(values), 1 / values.get("noise_std", 1.0)
-    A, b = Weighted(operator, whitener, level), level * whitener.apply(problem.data - operator.apply(prior.center))
-    lower, upper = np.array(getattr(problem.prior, "bounds", [[-np.inf], [np.inf]])) - prior.center
-    size: Any
-    if isinstance(prior, Laplace):
-        check_seen(data_sets(problem), prior.null)
-        found = convex.minimize(A, b, L=prior.penalty * (2**0.5 / std), parts=prior.parts, lower=lower, upper=upper)
-        offset, size = found.x, prior.sizes(prior.center + found.x).sum()
-    elif prior.penalty is not None:
-        check_seen(data_sets(problem), flat_directions(prior))
-        found = convex.minimize(A, b, R=prior.penalty / std, lower=lower, upper=upper)
-        offset, size = found.x, np.linalg.norm(prior.penalty @ found.x)
-    else:  # a covariance may have no inverse, so the search is in its range
-        assert isinstance(problem.prior, Bounded)
-        root = problem.prior.root
-        check_seen(data_sets(problem), root.null, root.accuracy)
-        basis, rank = std * np.hstack([root.matrix, root.null]), root.matrix.shape[1]
-        normals, distances = walls(basis, lower, upper)
-        R = sparse.eye_array(rank, basis.shape[1])
-        found = convex.minimize(A.apply(basis.T).T, b, R=R, inequalities=(normals, -distances))
-        offset, size = basis @ found.x, std * np.linalg.norm(found.x[:rank])
-    x: Array = prior.center + offset
-    if isinstance(problem.prior, Bounded):  # rounding can put a point on a bound just outside it
-        x = np.clip(x, *problem.prior.bounds)
+    A, b = Weighted(operator, whitener, level), level * whitener.apply(problem.data - operator.apply(mean))
+    sets, limits = data_sets(problem, values), _limits(constraints, mean)
+    if prior.penalty is None:  # a covariance may have no inverse, so the search is in its range
+        own = Coordinates(problem.prior)
+        check_seen(sets, own.root.null, own.root.accuracy)
+        normals, offsets = half_spaces(std * own.rows, own.lower, own.upper)
+        R = sparse.eye_array(own.rank, own.basis.shape[1])
+        found = convex.minimize(A.apply(std * own.basis.T).T, b, R=R, inequalities=(normals, -offsets))
+        x, size = mean + std * own.basis @ found.x, std * np.linalg.norm(found.x[: own.rank])
+    elif prior.scale_mixture is None:
+        check_seen(sets, prior.null_space)
+        found = convex.minimize(A, b, R=prior.penalty / std, **limits)
+        x, size = mean + found.x, np.linalg.norm(prior.penalty @ found.x)
+    else:
+        check_seen(sets, improper_directions(problem.prior))
+        found = convex.minimize(A, b, L=prior.penalty * (prior.rate / std), parts=prior.parts, **limits)
+        x = mean + found.x
+        size = prior.sizes(x).sum()
+    if constraints is not None:  # rounding can put a point on a limit just outside it
+        x = constraints.entry(x)
     return convex.Minimum(x, found.converged, found.gap), float(size)
+
+
+def _limits(constraints: Constraints | None, origin: Array) -> dict[str, Any]:
+    """The constraints on `x - origin`, as arguments of `convex.minimize`."""
+    if constraints is None:
+        return {}
+    if constraints.is_box:
+        return {"lower": constraints.lower - origin, "upper": constraints.upper - origin}
+    pairs = {"inequalities": constraints.inequalities, "equalities": constraints.equalities}
+    return {name: (matrix, ends - matrix @ origin) for name, (matrix, ends) in pairs.items() if len(ends)}

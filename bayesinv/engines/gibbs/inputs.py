@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.roots import svd
 from bayesinv._core.readings import Readings
-from bayesinv._core.scales import Hyperprior
+from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.engines.gaussian.factor.dense import Whitened, check_proper
-from bayesinv.noise.blocks import Blocks
+from bayesinv.noise.base import Block
 from bayesinv.noise.whitener import Deflated, Whitener
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.operators.combine import Measured
-from bayesinv.priors.bounded import Bounded
+from bayesinv.priors.constraints import ROUNDING
 from bayesinv.problem import Problem
 
 _KNOTS = 2**14
@@ -25,12 +27,28 @@ _NEVER = -1e200  # a log density of minus infinity that can be interpolated
 
 @dataclass(frozen=True, eq=False)
 class DataSet:
-    """`whitener (data - operator x) ~ N(0, σ² I)`, where `σ` is the scale called `name`."""
+    """`whitener (data - operator x) ~ N(0, σ² I)`, where `σ` is the scale called `name`.
 
-    name: str
+    The whitener is that of the `block`'s noise at these `values`, and is blind to the `patterns` of its extra terms.
+    """
+
+    block: Block
     operator: Operator
-    whitener: Whitener
     data: Array
+    patterns: list[Array]
+    values: Values
+
+    @property
+    def name(self) -> str:
+        return self.block.key("noise_std")
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        return self.whitener_at(self.values)
+
+    def whitener_at(self, values: Values) -> Whitener:
+        whitener = self.block.noise.whitener_at(self.data, self.block.own(values))
+        return Deflated(whitener, np.array(self.patterns)) if self.patterns else whitener
 
     @property
     def count(self) -> int:
@@ -70,35 +88,38 @@ class DataSet:
         return matrix, self.whitener.apply(self.data - operator.apply(origin))
 
 
-def data_sets(problem: Problem) -> list[DataSet]:
-    """One for each noise level, with its own extra terms integrated out."""
-    operator, data = problem.operator(), problem.data
-    if not isinstance(problem.noise, Blocks):
-        return [DataSet("noise_std", operator, problem.weighting(), data)]
-    sets = []
-    for block in problem.noise.blocks:
-        whitener = block.noise.weighting(data[block.rows])
-        if own := [pattern[block.rows] for pattern in problem.extras.values() if pattern[block.rows].any()]:
-            whitener = Deflated(whitener, np.array(own))
-        rows = Measured(operator, Readings(data.shape, np.arange(len(data))[block.rows]))
-        sets.append(DataSet(f"noise_std_{block.name}", rows, whitener, data[block.rows]))
+def data_sets(problem: Problem, values: Values | None = None) -> list[DataSet]:
+    """One for each noise level. Hyperparameters that `values` lacks are at their starting values."""
+    operator, data, sets = problem.operator(values or None), problem.data, []
+    values = {**problem.known, **problem.start, **(values or {})}
+    for block in problem.noise.data_sets(len(data)):
+        patterns = [pattern[block.rows] for pattern in problem.extras.values() if pattern[block.rows].any()]
+        rows = Measured(operator, Readings(data.shape, np.arange(len(data))[block.rows])) if block.name else operator
+        sets.append(DataSet(block, rows, data[block.rows], patterns, values))
     return sets
 
 
+def whitener_unknowns(problem: Problem) -> list[str]:
+    """The unknown hyperparameters that change the whitener of a data set, and not only its level."""
+    blocks = problem.noise.data_sets(len(problem.data))
+    return [name for own in blocks for name in map(own.key, own.noise.whitener_scales) if name in problem.unknowns]
+
+
+def improper_directions(prior: Any) -> Array:
+    """Orthonormal columns along which neither the penalty of a prior nor its equalities change."""
+    null: Array = prior.underlying.null_space
+    if prior.constraints is None or not null.size or not len(rows := prior.constraints.equalities[0]):
+        return null
+    _, sizes, right = svd(rows @ null, full=True)
+    return null @ right[(sizes > ROUNDING).sum() :].T
+
+
 def check_seen(sets: list[DataSet], null: Array, accuracy: float = EPS) -> None:
-    """Raise unless the data sets, whatever their units, together see every direction that the prior leaves flat."""
+    """Raise unless the data sets, whatever their units, together see every direction that the prior leaves improper."""
     if null.size:
         probes = np.random.default_rng(0).standard_normal((9, len(null))) / 3  # their images have the operator's norm
         seen = [part.images(null.T).T / (np.linalg.norm(part.images(probes)) or 1.0) for part in sets]
         check_proper(np.vstack(seen), 1.0, 10 * accuracy)
-
-
-def walls(directions: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """`lower ≤ directions @ u ≤ upper` as `normals @ u + distances ≥ 0`, with normals of unit length."""
-    normals, distances = np.vstack([directions, -directions]), np.r_[-lower, upper]
-    norms = np.linalg.norm(normals, axis=1)
-    real = np.isfinite(distances) & (norms > 0)
-    return np.ascontiguousarray(normals[real] / norms[real, None]), distances[real] / norms[real]
 
 
 class Scales:
@@ -113,7 +134,7 @@ class Scales:
         self.problem, self.names = problem, [*(part.name for part in sets), "prior_std"]
         unknowns = problem.unknowns
         self.free = np.array([name in unknowns for name in self.names])
-        self.start = np.log([{**problem.known, **problem.start}[name] for name in self.names])
+        self.start = np.log([{**problem.known, **problem.start}.get(name, 1.0) for name in self.names])
         self.knots, self.densities = np.zeros((2, len(self.names), _KNOTS))
         self.tables, self.unknown = (self.free, self.knots, self.densities), np.flatnonzero(self.free).tolist()
         for i in self.unknown:
@@ -124,10 +145,10 @@ class Scales:
         return {name: value for name, value in vars(self).items() if name != "problem"}  # workers need only the tables
 
     def _exact(self, name: str, logs: Array) -> Array:
-        prior = self.problem.prior
+        prior: Any = self.problem.prior
         with np.errstate(all="ignore"):
             density = self.problem.unknowns[name].log_logpdf(logs)
-            if name == "prior_std" and isinstance(prior, Bounded):
+            if name == "prior_std" and prior.constraints is not None:
                 density = density - prior.log_mass(np.exp(logs))
         return np.where(np.isfinite(density), density, _NEVER)
 

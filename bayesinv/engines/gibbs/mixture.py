@@ -1,19 +1,20 @@
 """The sampler of a sparse prior, as a scale mixture of Gaussians."""
 
 import math
-from typing import cast
+from copy import copy
+from typing import Self, cast
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
+from bayesinv._core.arrays import dense as as_dense
 from bayesinv._core.linalg.roots import times
 from bayesinv.engines.gibbs.compiled import dense, scaling
 from bayesinv.engines.gibbs.inputs import Scales
 from bayesinv.engines.gibbs.sweeps import GibbsKernel
-from bayesinv.engines.gibbs.systems import Dense, Factored, Solution, Stepped, System
+from bayesinv.engines.gibbs.systems import Conditional, Dense, Factored, Factorization, Stacked, Stepped, Term
 from bayesinv.engines.mcmc.chains import State
-from bayesinv.priors.bounded import unwrapped
-from bayesinv.priors.sparse import Horseshoe, Laplace
+from bayesinv.priors.sparse import NO_MIXING
 
 
 class Mixture(GibbsKernel):
@@ -24,18 +25,31 @@ class Mixture(GibbsKernel):
     other is stuck. A Gaussian prior is the case `η = 1`.
     """
 
-    def __init__(self, system: System, scales: Scales, sweeps: int | None) -> None:
+    def __init__(self, system: Conditional, scales: Scales, sweeps: int | None) -> None:
         super().__init__(scales, sweeps)
-        self.system, self.prior = system, unwrapped(scales.problem.prior)
-        self.parts = getattr(self.prior, "parts", 1)
+        prior = scales.problem.prior.underlying
+        self.system, self.mean, mixture = system, prior.center, prior.scale_mixture
+        self.prior = (NO_MIXING, 1, 0.0) if mixture is None else (mixture.mixing, mixture.parts, mixture.rate or 0.0)
         self.is_compiled = isinstance(system, Dense)
         self.fewest = int(np.clip(192 // system.size, 2, 32)) if self.is_compiled else 2
-        families = {Laplace: scaling.LAPLACE, Horseshoe: scaling.HORSESHOE, object: scaling.GAUSSIAN}
-        self.family = next(family for kind, family in families.items() if isinstance(self.prior, kind))
 
     @property
     def moves(self) -> str:
         return self.system.name
+
+    @property
+    def frame(self) -> tuple[Array, Array]:
+        """The origin and the basis of the coordinates that `with_terms` takes."""
+        return self.mean, as_dense(self.system.basis)
+
+    def with_terms(self, terms: list[Array]) -> Self:
+        """A copy with another `[J r]` for each data set. The conditional must be `Stacked`."""
+        system = cast(Stacked, copy(self.system))
+        reduced = [np.linalg.qr(term, mode="r") for term in terms]
+        system.load([Term(term[:, :-1], term[:, -1]) for term in reduced])
+        other = copy(self)
+        other.system = system
+        return other
 
     def begin(self, rng: np.random.Generator) -> State:
         scales = self.scales
@@ -50,7 +64,7 @@ class Mixture(GibbsKernel):
         if isinstance(system, Dense):
             arrays = tuple(state[name] for name in ("v", "logs", "precisions", "tuning"))
             dense.sweep(
-                self.family, arrays, adapt, sweeps, system.model, scales.counts, scales.tables, dense.LAPACK, out, rng
+                self.prior, arrays, adapt, sweeps, system.model, scales.counts, scales.tables, dense.LAPACK, out, rng
             )
         else:
             for row in out:
@@ -58,7 +72,7 @@ class Mixture(GibbsKernel):
                     self._sweep(state, rng, adapt=adapt, collapse=done % 2 == 0)
                 row[: system.size], row[system.size :] = state["v"], state["logs"]
         v, logs = np.hsplit(out, [system.size])
-        return self.prior.center + (v if system.basis is None else times(system.basis, v)), logs, {}
+        return self.mean + (v if system.basis is None else times(system.basis, v)), logs, {}
 
     def _sweep(self, state: State, rng: np.random.Generator, *, adapt: bool, collapse: bool) -> None:
         system, scales, logs, precisions = self.system, self.scales, state["logs"], state["precisions"]
@@ -75,15 +89,13 @@ class Mixture(GibbsKernel):
                     index, trial, gain = scaling.propose(logs, squares, tuning, scales.counts, scales.tables, rng)
                     other, theirs, squares = self._solve(trial, precisions) if gain > -math.inf else (None, 0, squares)
                     if scaling.accepts(index, trial, gain + theirs - density, squares, logs, tuning, adapt, rng):
-                        solution = cast(Solution, other)
+                        solution = cast(Factorization, other)
                 state["v"] = solution.mean + solution.scatter(rng)
             misfits = system.misfits(state["v"])
         coefficients = system.coefficients(state["v"])
-        scaling.remix(
-            self.family, self.parts, coefficients, misfits, precisions, logs, scales.counts, scales.tables, rng
-        )
+        scaling.remix(self.prior, coefficients, misfits, precisions, logs, scales.counts, scales.tables, rng)
 
-    def _solve(self, logs: Array, precisions: Array) -> tuple[Solution | None, float, Array]:
+    def _solve(self, logs: Array, precisions: Array) -> tuple[Factorization | None, float, Array]:
         """The Gaussian of `x`, and what `scaling.marginal` gives."""
         system, weights = cast(Factored, self.system), np.exp(-2 * logs)
         if (found := system.solve(weights[:-1], precisions * weights[-1])) is None:

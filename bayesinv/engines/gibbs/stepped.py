@@ -1,4 +1,4 @@
-"""Moves for the Gaussians of `systems` that are cut off at bounds, or too large to factor."""
+"""Moves for the Gaussians of `systems` that are truncated, or too large to factor."""
 
 from typing import Any
 
@@ -8,11 +8,13 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import lsqr
 
 from bayesinv._core.arrays import EPS, Array
+from bayesinv._core.linalg.polyhedra import half_spaces
 from bayesinv.engines.gibbs import sites
 from bayesinv.engines.gibbs.compiled import bouncing, cells
-from bayesinv.engines.gibbs.inputs import Scales, walls
-from bayesinv.engines.gibbs.systems import Independent, Stepped, Term, cholesky
+from bayesinv.engines.gibbs.inputs import DataSet, Scales
+from bayesinv.engines.gibbs.systems import Stacked, Stepped, Term, cholesky
 from bayesinv.engines.mcmc.chains import State
+from bayesinv.engines.propagation import Coordinates
 
 
 class Cells(Stepped):
@@ -53,24 +55,35 @@ def _compressed(matrix: Any) -> tuple[Array, ...]:
     return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
 
 
-class Bouncing(Independent, Stepped):
-    """Hamiltonian moves for independent coefficients, in coordinates that make the Gaussian and its `sites` round."""
+class Bouncing(Stacked, Stepped):
+    """Reflecting Hamiltonian moves, in coordinates that make the Gaussian and its sites round. `basis` is square."""
 
     name = "bounces"
 
-    def __init__(self, terms: list[Term], basis: Array, lower: Array, upper: Array, scales: Scales) -> None:
-        super().__init__(terms, int(scales.counts[-1]), basis)
-        self.lower, self.upper, k = lower, upper, self.size
-        stacks = [np.block([[t.matrix, t.target[:, None]], [np.zeros(k), np.sqrt(t.rest)]]) for t in terms]
-        found = sites.fit([*stacks, np.eye(self.count, k + 1)], scales, basis, lower, upper)
-        self.origin, self.sites = found.center, np.sqrt(found.precision)[:, None] * basis
+    def __init__(self, terms: list[Term], basis: Array, penalty: Any, sets: list[DataSet], scales: Scales) -> None:
+        prior = scales.problem.prior
+        coordinates, mean = Coordinates(prior), prior.underlying.center
+        super().__init__(terms, len(coordinates.penalty), basis, penalty)
+        found = sites.fit(sites.terms_of(sets, coordinates), scales, coordinates)
+        self.origin = np.linalg.solve(basis, coordinates.origin - mean + coordinates.basis @ found.center)
         self.logs = found.logs
-        self.grams = np.array([rows.T @ rows for rows in [*(term.matrix for term in terms), self.sites]])
+        matrix, low, high = coordinates.constraints.ranges
+        self.rows, self.lower, self.upper = matrix @ basis, low - matrix @ mean, high - matrix @ mean
+        self.equalities = coordinates.constraints.equalities[0] @ basis
+        # The equalities do not change along a move. As sites, they fix an improper direction that the data do not see.
+        self.sites = np.vstack(
+            [np.sqrt(found.precision)[:, None] * self.rows, np.exp(-self.logs[-1]) * self.equalities]
+        )
+        self.sites_gram = self.sites.T @ self.sites
+
+    def load(self, terms: list[Term]) -> None:
+        super().load(terms)
+        self.grams = np.array([term.matrix.T @ term.matrix for term in terms])
 
     def stiffness(self, penalty: Any) -> float:
         """By what factor the variance of some direction exceeds that which moves of single cells see."""
         to_cells = np.linalg.inv(self.basis)
-        gram = np.tensordot(np.exp(-2 * np.append(self.logs[:-1], 0.0)), self.grams, 1)
+        gram = np.tensordot(np.exp(-2 * self.logs[:-1]), self.grams, 1) + self.sites_gram
         gram = to_cells.T @ gram @ to_cells + np.exp(-2 * self.logs[-1]) * (penalty.T @ penalty).toarray()
         scale = np.sqrt(gram.diagonal())
         return float(1 / max(np.linalg.eigvalsh(gram / np.outer(scale, scale))[0], EPS))
@@ -79,17 +92,20 @@ class Bouncing(Independent, Stepped):
         return super().begin() | {"step": 0.5 * self.size**-0.25}
 
     def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
-        v, k, row_weights = state["v"], self.size, weights[self.owners]
-        prior = np.sqrt(precisions)[:, None] * np.eye(self.count, k)
-        gram = np.tensordot(np.append(weights, 1.0), self.grams, 1) + np.diag(prior.sum(axis=0) ** 2)
+        v, row_weights = state["v"], weights[self.owners]
+        prior = np.sqrt(precisions)[:, None] * (np.eye(self.count, self.size) if self.penalty is None else self.penalty)
+        gram = np.tensordot(weights, self.grams, 1) + self.sites_gram
+        gram += np.diag(prior.sum(axis=0) ** 2) if self.penalty is None else prior.T @ prior
         lower = cholesky(gram, lambda: [np.sqrt(row_weights)[:, None] * self.matrix, self.sites, prior])
         root = lapack.dtrtri(lower, lower=1)[0].T
-        force = (row_weights * (self.target - self.matrix @ v)) @ self.matrix
-        force[: self.count] -= precisions * v[: self.count]
-        offset, narrow, u = self.basis @ v, self.sites @ root, np.zeros(k)
-        normals, distances = walls(self.basis @ root, self.lower - offset, self.upper - offset)
-        hessian, kicks = np.eye(k) - narrow.T @ narrow, np.zeros((len(distances), len(distances)))
-        chance, _ = bouncing.glide(u, hessian, force @ root, normals, distances, np.ones(k), kicks, state["step"], rng)
+        if count := len(self.equalities):
+            root = root @ np.linalg.qr((self.equalities @ root).T, mode="complete")[0][:, count:]
+        force = (row_weights * (self.target - self.matrix @ v)) @ self.matrix - (prior @ v) @ prior
+        heights, narrow, k = self.rows @ v, self.sites @ root, root.shape[1]
+        normals, offsets = half_spaces(self.rows @ root, self.lower - heights, self.upper - heights)
+        u, hessian, impulses = np.zeros(k), np.eye(k) - narrow.T @ narrow, np.zeros((len(offsets), len(offsets)))
+        given = hessian, force @ root, normals, offsets, np.ones(k), impulses
+        chance, _ = bouncing.leapfrog(u, *given, state["step"], rng)
         if adapt:
             state["step"] = bouncing.tuned(state["step"], chance)
         v += root @ u

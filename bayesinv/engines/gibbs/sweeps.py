@@ -45,12 +45,12 @@ class GibbsKernel(Kernel):
         """`count` rows of `x`, of the log scales and of each statistic, `sweeps` apart."""
 
     def start(self, rng: np.random.Generator) -> State:
-        trace = np.empty((0, len(self.watched) + len(self.scales.names)))
-        return self.begin(rng) | {"sweeps": self.sweeps or self.fewest, "trace": trace}
+        return self.begin(rng) | {"sweeps": self.sweeps or self.fewest, "trace": np.empty((0, 0))}
 
     def warm(self, state: State, rng: np.random.Generator, steps: range) -> None:
         x, logs, _ = self.advance(state, rng, len(steps), state["sweeps"], adapt=True)
-        state["trace"] = trace = np.vstack([state["trace"], np.hstack([x[:, self.watched], logs])])
+        rows = np.hstack([x[:, self.watched], logs])
+        state["trace"] = trace = np.vstack([state["trace"].reshape(-1, rows.shape[1]), rows])
         if self.sweeps is None and steps.stop % self.block == 0 and (steps.stop // self.block).bit_count() == 1:
             # This is the end of one of the windows, which double.
             wanted = state["sweeps"] * math.log(_CORRELATION, _correlation(trace))

@@ -25,7 +25,7 @@ class Term(NamedTuple):
     rest: float = 0.0
 
 
-class Solution(NamedTuple):
+class Factorization(NamedTuple):
     """The mean, the log determinant of the precision, and a function that gives a draw less the mean."""
 
     mean: Array
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     scatter: Callable[[np.random.Generator], Array]
 
 
-class System(ABC):
+class Conditional(ABC):
     """`x = mean + basis @ v`, or `mean + v` with no basis. With no `penalty`, the coefficients lead in `v`."""
 
     name: str
@@ -53,11 +53,16 @@ class System(ABC):
         return np.array([((term.matrix @ v - term.target) ** 2).sum() + term.rest for term in self.terms])
 
 
-class Independent(System):
-    """The independent coefficients are the coordinates, so that no precision is too large for Cholesky's method."""
+class Stacked(Conditional):
+    """Dense terms. With independent coefficients as the coordinates, no precision is too large for Cholesky."""
 
-    def __init__(self, terms: list[Term], count: int, basis: Any) -> None:
-        super().__init__(terms, count, basis=basis)
+    def __init__(self, terms: list[Term], count: int, basis: Any, penalty: Any = None) -> None:
+        super().__init__(terms, count, basis=basis, penalty=penalty)
+        self.load(terms)
+
+    def load(self, terms: list[Term]) -> None:
+        """Take these as the data."""
+        self.terms = terms
         self.matrix = np.ascontiguousarray(np.vstack([term.matrix for term in terms]))
         self.target, self.rests = np.concatenate([term.target for term in terms]), np.array([t.rest for t in terms])
         self.owners = np.repeat(np.arange(len(terms)), [len(term.target) for term in terms])
@@ -66,35 +71,35 @@ class Independent(System):
         return algebra.misfits(self.matrix, self.target, self.owners, self.rests, v)
 
 
-class Stepped(System):
-    """A Gaussian that is cut off at bounds, or too large to factor, and so is explored by a Markov chain."""
+class Stepped(Conditional):
+    """A Gaussian that is truncated, or too large to factor, and so is explored by a Markov chain."""
 
     @abstractmethod
     def move(self, state: State, weights: Array, precisions: Array, rng: np.random.Generator, *, adapt: bool) -> Array:
         """Change `state["v"]`, and return the misfits there."""
 
 
-class Factored(System):
+class Factored(Conditional):
     """A Gaussian that can be drawn from, and integrated."""
 
     @abstractmethod
-    def solve(self, weights: Array, precisions: Array) -> Solution | None:
+    def solve(self, weights: Array, precisions: Array) -> Factorization | None:
         """None if rounding would spoil the answer."""
 
 
-class Dense(Independent):
+class Dense(Stacked):
     """Factors the precision of the coefficients, inside the compiled sweeps of `compiled.dense`."""
 
     name = "dense"
 
-    def __init__(self, terms: list[Term], count: int, basis: Any) -> None:
-        super().__init__(terms, count, basis)
+    def load(self, terms: list[Term]) -> None:
+        super().load(terms)
         grams = np.array([term.matrix.T @ term.matrix for term in terms])
-        pulls = np.array([term.target @ term.matrix for term in terms])
-        self.model = (self.matrix, self.target, self.owners, self.rests, grams, pulls)
+        linears = np.array([term.target @ term.matrix for term in terms])
+        self.model = (self.matrix, self.target, self.owners, self.rests, grams, linears)
 
 
-class Wide(Independent, Factored):
+class Wide(Stacked, Factored):
     """Factors the covariance of the data, whose rank is far below the number of coefficients.
 
     A draw is the solution for perturbed data and prior (Bhattacharya, Chakraborty and Mallick, 2016).
@@ -102,7 +107,7 @@ class Wide(Independent, Factored):
 
     name = "wide"
 
-    def solve(self, weights: Array, precisions: Array) -> Solution:
+    def solve(self, weights: Array, precisions: Array) -> Factorization:
         scale, std, m = np.sqrt(weights)[self.owners], precisions**-0.5, len(self.target)
         seen = self.matrix[:, : self.count] * std * scale[:, None]
         lower = cholesky(seen @ seen.T + np.eye(m), lambda: [seen.T, np.eye(m)])
@@ -121,7 +126,7 @@ class Wide(Independent, Factored):
             return v
 
         log_det = 2 * np.log(np.abs(lower.diagonal())).sum() + np.linalg.slogdet(gram)[1] + np.log(precisions).sum()
-        return Solution(fit(self.target * scale), log_det, scatter)
+        return Factorization(fit(self.target * scale), log_det, scatter)
 
 
 class Banded(Factored):
@@ -134,17 +139,17 @@ class Banded(Factored):
         self.bands = np.zeros((len(terms), self.size, width + 1))
         for band, term in zip(self.bands, terms, strict=True):
             _add_gram(band, sparse.csr_array(term.matrix).sorted_indices(), np.ones(len(term.target)))
-        self.pulls = np.array([term.matrix.T @ term.target for term in terms])
+        self.linears = np.array([term.matrix.T @ term.target for term in terms])
 
-    def solve(self, weights: Array, precisions: Array) -> Solution | None:
+    def solve(self, weights: Array, precisions: Array) -> Factorization | None:
         band = (weights @ self.bands.reshape(len(weights), -1)).reshape(self.size, -1)
         _add_gram(band, self.penalty, precisions)
         diagonal, width = band[:, 0].copy(), band.shape[1] - 1
         lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         if failed or _is_spoilt(blas.dtbsv(width, lower, algebra.probe(diagonal), lower=1)):
             return None
-        return Solution(
-            lapack.dpbtrs(lower, weights @ self.pulls, lower=1)[0],
+        return Factorization(
+            lapack.dpbtrs(lower, weights @ self.linears, lower=1)[0],
             2 * float(np.log(lower[0]).sum()),
             lambda rng: blas.dtbsv(width, lower, rng.standard_normal(len(diagonal)), lower=1, trans=1),
         )

@@ -1,25 +1,29 @@
-"""The sampler of a truncated Gaussian prior: Hamiltonian moves that bounce off the bounds, and moves of the scales."""
+"""The sampler of a truncated Gaussian prior: Hamiltonian moves that reflect at its limits, and moves of the scales."""
+
+from copy import copy
+from typing import Self
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.polyhedra import half_spaces
 from bayesinv._core.linalg.roots import svd
 from bayesinv.engines.gibbs import sites
 from bayesinv.engines.gibbs.compiled import bouncing
-from bayesinv.engines.gibbs.inputs import Scales, check_seen, data_sets, walls
+from bayesinv.engines.gibbs.inputs import DataSet, Scales, check_seen
 from bayesinv.engines.gibbs.sweeps import GibbsKernel
 from bayesinv.engines.mcmc.chains import State
-from bayesinv.priors.bounded import Bounded
+from bayesinv.engines.propagation import Coordinates
 from bayesinv.problem import Problem
 
-_SHARES = (0.0, 0.5, 0.9, 0.99)
+_FRACTIONS = (0.0, 0.5, 0.9, 0.99)
 
 
 class Truncated(GibbsKernel):
     """Samples `u` in `x = origin + modes @ u`, where `u` is about standard normal at the `reference` scales.
 
-    Each data set, and the prior, is one term `exp(-(uᵀ gram u - 2 pull · u + square) / 2ρ²) / ρ^count`, where `ρ` is
-    its scale over the reference. The modes make the prior's `gram` diagonal, so each has a share that the prior sets.
+    Each data set, and the prior, is one term `exp(-(uᵀ gram u - 2 linear · u + square) / 2ρ²) / ρ^count`, where `ρ` is
+    its scale over the reference. The modes make the prior's `gram` diagonal, so the prior sets a fraction of each.
 
     Given `x`, a scale can hardly move, since all the modes that it sets pin it down. So the sweeps also *stretch* a
     scale together with those modes, about their `anchor`: an interweaving of the centred and non-centred forms.
@@ -27,44 +31,55 @@ class Truncated(GibbsKernel):
 
     moves, is_compiled = "bounces", True
 
-    def __init__(self, problem: Problem, sweeps: int | None) -> None:
-        prior, sets = problem.prior, data_sets(problem)
-        assert isinstance(prior, Bounded)
-        mean, root = prior.base.center, prior.root
-        basis, rank = np.hstack([root.matrix, root.null]), root.matrix.shape[1]
+    def __init__(self, problem: Problem, sets: list[DataSet], sweeps: int | None) -> None:
+        coordinates = Coordinates(problem.prior)
+        basis, rank = coordinates.basis, coordinates.rank
         super().__init__(Scales(problem, sets, rank), sweeps)
-        check_seen(sets, root.null, root.accuracy)
-        reduced = [part.reduced(mean) for part in sets]
-        terms = [np.column_stack([term[:, :-1] @ basis, term[:, -1]]) for term in reduced]
-        terms.append(np.eye(rank, basis.shape[1] + 1))
-        lower, upper = (bound - mean for bound in prior.bounds)
-        found = sites.fit(terms, self.scales, basis, lower, upper)
+        check_seen(sets, coordinates.root.null, coordinates.root.accuracy)
+        terms = sites.terms_of(sets, coordinates)
+        found = sites.fit(terms, self.scales, coordinates)
 
         whitening = found.root @ svd(found.root[:rank], full=True)[2].T
-        self.origin, self.modes, self.reference = mean + basis @ found.center, basis @ whitening, found.logs
+        self.origin, self.modes = coordinates.origin + basis @ found.center, basis @ whitening
+        self.reference = found.logs
         weighted = [term * np.exp(-log) for term, log in zip(terms, found.logs, strict=True)]
         parts = [(term[:, :-1] @ whitening, term[:, -1] - term[:, :-1] @ found.center) for term in weighted]
-        self.model = (
-            np.array([matrix.T @ matrix for matrix, _ in parts]),
-            np.array([matrix.T @ residual for matrix, residual in parts]),
-            np.array([residual @ residual for _, residual in parts]),
+        rows, heights = coordinates.rows @ whitening, coordinates.rows @ found.center
+        self.model: tuple[Array, ...] = (
+            *_quadratics(parts),
             self.scales.counts,
-            found.precision @ self.modes**2,
+            found.precision @ rows**2,
             found.logs,
-            *walls(self.modes, lower - basis @ found.center, upper - basis @ found.center),
+            *half_spaces(rows, coordinates.lower - heights, coordinates.upper - heights),
         )
         self.stretches = self._stretches(parts)
         self.fewest = int(np.clip(64 // basis.shape[1], 1, 16))
 
+    @property
+    def frame(self) -> tuple[Array, Array]:
+        """The origin and the basis of the coordinates that `with_terms` takes."""
+        return self.origin, self.modes
+
+    def with_terms(self, terms: list[Array]) -> Self:
+        """A copy with another `[J r]` for each data set."""
+        weighted = [term * np.exp(-log) for term, log in zip(terms, self.reference, strict=False)]
+        found = _quadratics([(term[:, :-1], term[:, -1]) for term in weighted])
+        other = copy(self)
+        other.model = (
+            *(np.concatenate([new, old[-1:]]) for new, old in zip(found, self.model, strict=False)),
+            *self.model[3:],
+        )
+        return other
+
     def _stretches(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
-        """For each: the scale, the modes of which its term sets more than some share, and where that term is least."""
+        """For each: the scale, the modes of which its term sets over some fraction, and where that term is least."""
         k = self.modes.shape[1]
         owners, masks, anchors = [], [], []
         for index in self.scales.unknown:
             matrix, residual = parts[index]
-            shares, size = (matrix**2).sum(axis=0), 0
-            for least in _SHARES[::-1] if index == len(parts) - 1 else _SHARES[1:2]:
-                mask = shares > least + 1e-24
+            fractions, size = (matrix**2).sum(axis=0), 0
+            for least in _FRACTIONS[::-1] if index == len(parts) - 1 else _FRACTIONS[1:2]:
+                mask = fractions > least + 1e-24
                 # A stretch repays its cost if it frees the scale from a good part of the numbers that pin it.
                 if mask.sum() > size + 0.1 * self.scales.counts[index]:
                     anchor, size = np.zeros(k), int(mask.sum())
@@ -88,3 +103,9 @@ class Truncated(GibbsKernel):
         )
         stats = {"acceptance_rate": out[:, -2], "bounces": out[:, -1], "step_size": np.full(count, state["step"])}
         return self.origin + out[:, :k] @ self.modes.T, out[:, k:-2], stats
+
+
+def _quadratics(parts: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+    """The `gram`, `linear` and `square` of each misfit `‖J u - r‖²`."""
+    grams = np.array([matrix.T @ matrix for matrix, _ in parts])
+    return grams, np.array([matrix.T @ r for matrix, r in parts]), np.array([r @ r for _, r in parts])

@@ -8,7 +8,6 @@ between the bounds. With the cells ordered from coarse to fine, later ones seldo
 import math
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -16,17 +15,17 @@ from scipy.linalg import solve_triangular
 
 from bayesinv._core.adapters.ops import Call
 from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.compiling import compiled
 
 _FAR = 1e150  # stands for an infinite distance from a bound
-_jit: Any = numba.njit(cache=True, error_model="numpy")
 
 
-@_jit  # type: ignore[untyped-decorator]
+@compiled
 def _softplus(a: float) -> float:
     return max(a, 0.0) + math.log1p(math.exp(-abs(a)))
 
 
-@_jit  # type: ignore[untyped-decorator]
+@compiled
 def _return(room: float) -> tuple[float, float]:
     """How far a mean that lies outside is moved back, and the slope of that. It ends up `ln(1 - room)` outside, which
     the softplus turns into `1 / (1 - room)` inside: the mean of a Gaussian's far tail.
@@ -34,7 +33,7 @@ def _return(room: float) -> tuple[float, float]:
     return (-math.log1p(-room) - room, 1 / (1 - room) - 1) if room < 0 else (0.0, 0.0)
 
 
-@_jit  # type: ignore[untyped-decorator]
+@compiled
 def _place(z: Array, spreads: Array, mean: Array, links: Array, lower: Array, upper: Array) -> Array:
     """Rows: `x`, the log slopes `ℓ`, and the derivatives of both in `z`, the spread and the conditional mean."""
     found, steps = np.empty((8, len(z))), np.empty(len(z))
@@ -66,32 +65,32 @@ def _place(z: Array, spreads: Array, mean: Array, links: Array, lower: Array, up
     return found
 
 
-@_jit  # type: ignore[untyped-decorator]
-def _pull(cotangent: Array, found: Array, links: Array) -> Array:
+@compiled
+def _adjoint(cotangent: Array, found: Array, links: Array) -> Array:
     """From the cotangents of `x` and `ℓ` to those of `z` and the spreads."""
-    pulled, steps = np.empty((2, len(links))), np.zeros(len(links))
+    cotangents, steps = np.empty((2, len(links))), np.zeros(len(links))
     for i in range(len(links) - 1, -1, -1):
         x, log_slope = cotangent[0, i] + steps[i], cotangent[1, i]
-        pulled[0, i], pulled[1, i] = (
+        cotangents[0, i], cotangents[1, i] = (
             x * found[2, i] + log_slope * found[3, i],
             x * found[4, i] + log_slope * found[5, i],
         )
         centre = x * found[6, i] + log_slope * found[7, i] - steps[i]
         for j in range(min(i, links.shape[1])):
             steps[j] += links[i, j] * centre
-    return pulled
+    return cotangents
 
 
-class Walled(Transform):  # type: ignore[misc]
+class BoxTransform(Transform):  # type: ignore[misc]
     """With no bounds, `x = mean + links @ (spreads · z)`. `links` is unit lower triangular, or has no columns
     for the identity. The conditional `spreads` are the variable's first parameter, after its generator and its size.
     """
 
-    name = "walled"
+    name = "box"
 
     def __init__(self, mean: Array, links: Array, lower: Array, upper: Array) -> None:
         self.fixed = tuple(np.array(array, dtype=float, order="C") for array in (mean, links, lower, upper))
-        self._place = Call(self._all, (8, len(mean)), self._gradient, "Walled")
+        self._place = Call(self._all, (8, len(mean)), self._gradient, "BoxTransform")
 
     def _all(self, z: Array, spreads: Array) -> Any:
         return _place(np.array(z), np.array(spreads), *self.fixed)
@@ -101,11 +100,11 @@ class Walled(Transform):  # type: ignore[misc]
         return np.asarray(self._all(np.zeros(len(spreads)), spreads)[0])
 
     def _back(self, cotangent: Array, found: Array) -> Any:
-        return _pull(np.array(cotangent, order="C"), np.array(found, order="C"), self.fixed[1])
+        return _adjoint(np.array(cotangent, order="C"), np.array(found, order="C"), self.fixed[1])
 
     def _gradient(self, cotangent: Any, *inputs: Any) -> list[Any]:
-        pulled = Call(self._back, (2, len(self.fixed[0])))(cotangent, self._place(*inputs))
-        return [pulled[0], pulled[1]]
+        cotangents = Call(self._back, (2, len(self.fixed[0])))(cotangent, self._place(*inputs))
+        return [cotangents[0], cotangents[1]]
 
     def _invert(self, x: Array, spreads: Array) -> Array:
         mean, links, lower, upper = self.fixed

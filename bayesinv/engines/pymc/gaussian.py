@@ -9,17 +9,12 @@ import pytensor.tensor as pt
 from bayesinv._core.linalg.roots import svd
 from bayesinv._core.scales import Values
 from bayesinv.engines.pymc.lengths import SmoothRoot
-from bayesinv.engines.pymc.linearization import Guide
+from bayesinv.engines.pymc.linearization import Linearization
 from bayesinv.engines.pymc.operators import times
-from bayesinv.engines.pymc.variables import Affine, Sequential, flat, unused, white
+from bayesinv.engines.pymc.variables import Affine, Sequential, flat, is_unknown, unused, white
 from bayesinv.priors.base import GaussianPrior
 
-_SEEN = 3e-3  # where the length is unknown, modes whose signal is less than this share of the noise count as unseen
-
-
-def is_unknown(value: Any) -> bool:
-    """Whether one of a model's values is a variable."""
-    return isinstance(value, pt.TensorVariable)
+_SEEN = 3e-3  # where the length is unknown, modes whose signal is less than this fraction of the noise count as unseen
 
 
 def plain(name: str, prior: GaussianPrior, values: Values, usual_length: float | None) -> tuple[Any, SmoothRoot | None]:
@@ -43,7 +38,9 @@ def plain(name: str, prior: GaussianPrior, values: Values, usual_length: float |
     return field, None
 
 
-def guided(name: str, prior: GaussianPrior, values: Values, guide: Guide) -> tuple[Any, SmoothRoot | None]:
+def informed(
+    name: str, prior: GaussianPrior, values: Values, linearization: Linearization
+) -> tuple[Any, SmoothRoot | None]:
     """As `plain`, in the modes of the standard form, each standardized by its posterior given the scales.
 
     The coefficient `w` of a mode meets one reading, `b = d w + N(0, 1)`, where `d` is its signal-to-noise ratio at the
@@ -51,13 +48,17 @@ def guided(name: str, prior: GaussianPrior, values: Values, guide: Guide) -> tup
     is then standard normal whatever the scales are, which leaves no funnel, however strong or weak the data.
     """
     std, center = values["prior_std"], np.array(prior.center)
-    spectrum = guide.spectrum(prior.root(guide.values.get("prior_length")))
-    gain = guide.gain_of_modes(spectrum, values)
-    readings = gain * guide.beta(spectrum, center, values)
+    spectrum = linearization.spectrum(prior.root(linearization.values.get("prior_length")))
+    gain = linearization.gain_of_modes(spectrum, values)
+    readings = gain * linearization.beta(spectrum, center, values)
     if is_unknown(length := values.get("prior_length")):
-        seen = max(1, int((spectrum.s * guide.values["prior_std"] > _SEEN).sum()))
+        seen = max(1, int((spectrum.s * linearization.values["prior_std"] > _SEEN).sum()))
         left = spectrum.left(np.eye(seen, len(spectrum.s)))
-        smooth = SmoothRoot(prior, guide.values["prior_length"], guide.jacobian.adjoint(guide.whitener.adjoint(left)))
+        smooth = SmoothRoot(
+            prior,
+            linearization.values["prior_length"],
+            linearization.jacobian.adjoint(linearization.whitener.adjoint(left)),
+        )
         image = (std * gain[:seen])[:, None] * smooth.seen(length)
         coefficients = white(unused(f"{name}_white"), readings[:seen], image, Sequential())
         if seen < len(center):

@@ -60,7 +60,7 @@ class SmoothRoot:
         (a, b, c, d), w, _ = self._stencil(log_length, part)
         return np.asarray(w[0] * a + w[1] * b + w[2] * c + w[3] * d)
 
-    def _pull_matrix(self, cotangent: Array, log_length: Array) -> Any:
+    def _adjoint_matrix(self, cotangent: Array, log_length: Array) -> Any:
         nodes, _, slopes = self._stencil(log_length, 1)
         return slopes @ [np.vdot(node, cotangent) for node in nodes]
 
@@ -68,25 +68,25 @@ class SmoothRoot:
         nodes, weights, _ = self._stencil(log_length, 0)
         return np.asarray(weights @ [node @ white for node in nodes])
 
-    def _pull_times(self, cotangent: Array, log_length: Array, white: Array) -> Array:
+    def _adjoint_times(self, cotangent: Array, log_length: Array, white: Array) -> Array:
         nodes, weights, slopes = self._stencil(log_length, 0)
-        pulled = np.array([cotangent @ node for node in nodes])
-        return np.concatenate([[slopes @ pulled @ white], weights @ pulled])
+        cotangents = np.array([cotangent @ node for node in nodes])
+        return np.concatenate([[slopes @ cotangents @ white], weights @ cotangents])
 
     def times(self, length: Any, white: Any) -> Any:
         """The graph of `R(length) @ white`."""
         size = len(self.frame)
 
         def gradient(*inputs: Any) -> list[Any]:
-            pulled = Call(self._pull_times, (size + 1,))(*inputs)
-            return [pulled[0], pulled[1:]]
+            cotangents = Call(self._adjoint_times, (size + 1,))(*inputs)
+            return [cotangents[0], cotangents[1:]]
 
         return Call(self._times, (size,), gradient, "Root")(pt.log(length), white)
 
     def seen(self, length: Any) -> Any:
         """The graph of the square, lower triangular part of `functionals @ R(length)`; the rest is zero."""
-        shape, pull = (len(self.functionals),) * 2, Call(self._pull_matrix, ())
-        return Call(self._matrix, shape, lambda *inputs: [pull(*inputs)], "SeenRoot")(pt.log(length))
+        shape, adjoint = (len(self.functionals),) * 2, Call(self._adjoint_matrix, ())
+        return Call(self._matrix, shape, lambda *inputs: [adjoint(*inputs)], "SeenRoot")(pt.log(length))
 
     def error(self, length: float) -> float:
         """The relative error of the covariance, at its worst between the two nodes about `length`."""

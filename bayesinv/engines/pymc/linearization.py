@@ -17,16 +17,13 @@ from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.pymc.operators import operator_unknowns, parameter_slopes, times
 from bayesinv.errors import collect_warnings
-from bayesinv.noise.base import Noise
-from bayesinv.noise.blocks import Block, Blocks
 from bayesinv.noise.whitener import Deflated, Whitener
 from bayesinv.operators.base import Matrix, Operator
-from bayesinv.priors.lognormal import LogNormal
 from bayesinv.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class Linearization:
     """The problem linearized at a flat `x` and at the `values` of all its numbers.
 
     `rival` is the mass of another mode, if one was seen, relative to this one's.
@@ -54,7 +51,7 @@ class Guide:
 
     @cached_property
     def data(self) -> Array:
-        """Readings that, under Gaussian noise of this information, would pull on the prediction as the real ones do."""
+        """Readings that, under Gaussian noise of this information, would give the same score as the real ones."""
         predicted, data = self.problem.predict(self.x, self.values), np.array(self.problem.data)
         for block, values in blocks(self.problem, self.values):
             if not block.noise.is_gaussian:
@@ -65,17 +62,27 @@ class Guide:
         return data
 
     @cached_property
+    def _latent(self) -> tuple[Array, Array | None]:
+        """The vector `v` whose prior is the underlying one, such as `ln x`; and `dx/dv` unless that is `x` itself."""
+        prior = self.problem.prior
+        if prior.underlying is prior or prior.constraints is not None:
+            return self.x, None
+        transform = prior.reparameterization()
+        latent = transform.latent(self.x)
+        return latent, np.exp(transform.log_slope(latent))
+
+    @cached_property
     def jacobian(self) -> Operator:
-        """In the Gaussian vector: `ln x` for a lognormal prior, and else `x`."""
+        """In the latent vector."""
         operator = self.problem.operator(self.values, self.x)
-        return Matrix(operator.to_dense() * self.x) if isinstance(self.problem.prior, LogNormal) else operator
+        return operator if self._latent[1] is None else Matrix(operator.to_dense() * self._latent[1])
 
     def spectrum(self, root: Root) -> DenseSpectrum:
         return DenseSpectrum(Whitened(self.jacobian, self.whitener), root)
 
     def beta(self, spectrum: Spectrum, center: Array, values: Values) -> Any:
         """The graph of the data's coefficients, which follow the other unknowns that move the prediction."""
-        latent = np.log(self.x) if isinstance(self.problem.prior, LogNormal) else self.x
+        latent = self._latent[0]
         beta = pt.constant(spectrum.project(self.data - self.predicted + self.jacobian.apply(latent - center))[0])
         slopes = parameter_slopes(self.problem, self.x, self.values)
         moving = dict(zip(operator_unknowns(self.problem), slopes, strict=True))
@@ -90,13 +97,13 @@ class Guide:
         ratios = [np.float64(self.values[name]) / values[name] for name in levels]
         if not levels or (len(levels) == 1 and all(rows.all() for rows in levels.values())):
             return ratios[0] if levels else np.float64(1)
-        shares = whitened**2 @ np.column_stack(list(levels.values()))
-        return pt.sqrt(np.maximum(1 - shares.sum(axis=1), 0) + times(shares, pt.stack(ratios) ** 2))
+        fractions = whitened**2 @ np.column_stack(list(levels.values()))
+        return pt.sqrt(np.maximum(1 - fractions.sum(axis=1), 0) + times(fractions, pt.stack(ratios) ** 2))
 
     def gain_of_modes(self, spectrum: DenseSpectrum, values: Values) -> Any:
         """The `gain` of each mode."""
         count, whitened = len(spectrum.s), np.zeros((0, 0))
-        if isinstance(self.problem.noise, Blocks):
+        if blocks(self.problem, self.values)[0][0].name:
             whitened = self.information.apply(self.whitener.from_white(spectrum.left(np.eye(count))))
         return self.gain(whitened, values) * np.ones(count)
 
@@ -112,16 +119,13 @@ class Guide:
         return found
 
 
-def blocks(problem: Problem, values: Values) -> list[tuple[Block, Values]]:
+def blocks(problem: Problem, values: Values) -> list[tuple[Any, Values]]:
     """Each data set, with the values under the names that its noise model knows. A lone one has no name."""
-    noise: Noise = problem.noise
-    if isinstance(noise, Blocks):
-        return [(block, block.own(values)) for block in noise.blocks]
-    return [(Block("", noise, slice(0, len(problem.data))), values)]
+    return [(block, block.own(values)) for block in problem.noise.data_sets(len(problem.data))]
 
 
-def at_mode(problem: Problem, start: Any = None) -> Guide:
-    """The guide at the mode, with the scales at the peak of their marginal. Doubts about that do not matter here."""
+def at_mode(problem: Problem, start: Any = None) -> Linearization:
+    """At the mode, with the scales at the peak of their marginal. Warnings about that do not matter here."""
     with collect_warnings():
         if problem.is_linear_gaussian:
             mixture = Mixture(problem, False)
@@ -134,6 +138,6 @@ def at_mode(problem: Problem, start: Any = None) -> Guide:
     return at(problem, fit.x, fit.values | extras, fit.rival)
 
 
-def at(problem: Problem, x: Array, values: Values, rival: float = 0.0) -> Guide:
-    """The guide at a point. Extra terms that `values` lacks are fitted to the rest."""
-    return Guide(problem, x, problem.known | dict(Estimate.at_mode(problem, x, values).scales), rival)
+def at(problem: Problem, x: Array, values: Values, rival: float = 0.0) -> Linearization:
+    """At any point. Extra terms that `values` lacks are fitted to the rest."""
+    return Linearization(problem, x, problem.known | dict(Estimate.at_mode(problem, x, values).scales), rival)

@@ -11,17 +11,16 @@ import pytensor.tensor as pt
 from bayesinv._core.adapters.ops import Call
 from bayesinv._core.arrays import Array, as_number
 from bayesinv._core.scales import Values
-from bayesinv.domains.grid import Grid, as_grid, grid_coords
+from bayesinv.domains.base import Domain, as_domain
 from bayesinv.engines import limits
 from bayesinv.engines.pymc import priors
-from bayesinv.engines.pymc.gaussian import is_unknown
 from bayesinv.engines.pymc.lengths import SmoothRoot
-from bayesinv.engines.pymc.linearization import Guide
-from bayesinv.engines.pymc.noise import add_extras, observe, observe_reduced
+from bayesinv.engines.pymc.linearization import Linearization
+from bayesinv.engines.pymc.noise import add_extras, has_fixed_whitener, observe, observe_reduced
 from bayesinv.engines.pymc.operators import predict
-from bayesinv.engines.pymc.variables import unknown, unused
+from bayesinv.engines.pymc.surrogate import size_of_x
+from bayesinv.engines.pymc.variables import is_unknown, unknown, unused
 from bayesinv.errors import InputError
-from bayesinv.noise import Gaussian
 from bayesinv.operators.base import Operator, attempt
 from bayesinv.priors.base import Prior
 from bayesinv.problem import Problem
@@ -29,7 +28,7 @@ from bayesinv.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Translation:
-    """A `model`, with the graphs of the flat `x` and of the unknown numbers, and the `guide` that set its coordinates.
+    """A `model`, the graphs of the flat `x` and of the unknown numbers, and what set its coordinates.
 
     `starts` holds a typical posterior value for those free variables whose transform does not centre them.
     `root` is the prior's, if its length is unknown.
@@ -38,9 +37,13 @@ class Translation:
     model: Any
     x: Any
     values: Mapping[str, Any]
-    guide: Guide
+    linearization: Linearization
     starts: Mapping[Any, Any]
     root: SmoothRoot | None
+
+    @property
+    def guide(self) -> Linearization:
+        return self.linearization
 
 
 def translate(problem: Problem, start: Any = None, *, reduce: bool = False) -> Translation:
@@ -48,28 +51,31 @@ def translate(problem: Problem, start: Any = None, *, reduce: bool = False) -> T
     if start is not None and problem.is_linear_gaussian:
         raise InputError("start has no use in a linear-Gaussian problem, whose mode needs no search. Leave it out.")
     taken = ["x", *problem.unknowns, *problem.extras, *problem.derived]
-    guide, hints = priors.hints_for(problem, start, tuple(taken))
+    linearization, fitted = priors.linearize(problem, start)
     with pm.Model(model=None) as model:
         dims = _add_dims(problem.grid, [*taken, "y", "reading"])
         variables = {name: unknown(name, hyperprior) for name, hyperprior in problem.unknowns.items()}
         values = {name: np.float64(value) for name, value in problem.known.items()} | variables
-        field = priors.form("x", problem.prior, values, hints)
-        x = pm.Deterministic("x", field.x.reshape(problem.grid.shape), dims=dims).reshape((problem.grid.size,))
+        builder = priors.Builder(
+            "x", values, linearization.values, size_of_x(problem), linearization, fitted, tuple(taken)
+        )
+        x = pm.Deterministic("x", builder.field(problem.prior).reshape(problem.grid.shape), dims=dims)
+        x = x.reshape((problem.grid.size,))
         if reduce and _is_tall(problem):
             observe_reduced(problem, x, values)
         else:
-            observe(problem, add_extras(predict(problem, x, values), values, guide), values)
+            observe(problem, add_extras(predict(problem, x, values), values, linearization), values)
             variables |= {name: model[name] for name in problem.extras}
         if not reduce:
             for name in problem.derived:
-                _add_derived(name, x, variables, guide, dims)
-    starts = dict(field.starts)
+                _add_derived(name, x, variables, linearization, dims)
+    starts = builder.starts
     for name, hyperprior in problem.unknowns.items():
         if hyperprior.on_precision:
-            starts[_precision_of(model, variables[name])] = guide.values[name] ** -2.0
+            starts[_precision_of(model, variables[name])] = linearization.values[name] ** -2.0
         else:
-            starts[variables[name]] = guide.values[name]
-    return Translation(model, x, variables, guide, starts, field.root)
+            starts[variables[name]] = linearization.values[name]
+    return Translation(model, x, variables, linearization, starts, builder.root)
 
 
 def _precision_of(model: Any, std: Any) -> Any:
@@ -79,14 +85,15 @@ def _precision_of(model: Any, std: Any) -> Any:
 
 
 def _is_tall(problem: Problem) -> bool:
-    plain = isinstance(problem.forward, Operator) and isinstance(problem.noise, Gaussian)
+    plain = isinstance(problem.forward, Operator) and has_fixed_whitener(problem.noise)
+    plain = plain and not problem.noise.data_sets(len(problem.data))[0].name
     return plain and problem.grid.size <= min(len(problem.data) / 2, limits.DENSE_FACTOR)
 
 
-def _add_dims(grid: Grid, taken: list[str]) -> tuple[str, ...]:
+def _add_dims(grid: Domain, taken: list[str]) -> tuple[str, ...]:
     """The model's dimension for each axis: one with the axis's name and points, if there is one, and else a new one."""
     model, dims = pm.modelcontext(None), []
-    for name, (_, points, _) in grid_coords(grid, [*taken, "chain", "draw"]).items():
+    for name, (_, points, _) in grid.coords([*taken, "chain", "draw"]).items():
         while name in model.coords and not np.array_equal(model.coords[name], points):
             name += "'"
         if name not in model.coords or name in dims:
@@ -96,15 +103,15 @@ def _add_dims(grid: Grid, taken: list[str]) -> tuple[str, ...]:
     return tuple(dims)
 
 
-def _add_derived(name: str, x: Any, variables: Values, guide: Guide, dims: tuple[str, ...]) -> None:
-    problem = guide.problem
+def _add_derived(name: str, x: Any, variables: Values, linearization: Linearization, dims: tuple[str, ...]) -> None:
+    problem = linearization.problem
 
     def derive(x: Array, *numbers: Array) -> Array:
         values = problem.known | dict(zip(variables, map(float, numbers), strict=True))
         return np.asarray(problem.derive(name, x, values)).astype(float, casting="same_kind")
 
     try:
-        shape = derive(guide.x, *(guide.values[key] for key in variables)).shape
+        shape = derive(linearization.x, *(linearization.values[key] for key in variables)).shape
     except Exception as error:
         raise InputError(
             f"The derived quantity {name!r} fails at the mode: {error!r}. Correct or remove it."
@@ -118,13 +125,14 @@ def _add_derived(name: str, x: Any, variables: Values, guide: Guide, dims: tuple
     pm.Deterministic(unused(name), graph, dims=dims if shape == problem.grid.shape else None)
 
 
-def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -> Any:
+def own_field(name: str, prior: Prior, grid: Domain, given: Values, size: float) -> Any:
     """`bridge.field`."""
     if pm.Model.get_context(error_if_none=False) is None:
         raise InputError("field adds variables to a PyMC model, and there is none. Call it inside `with pm.Model():`.")
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be an object such as priors.Matern(); got {prior!r:.60}.")
-    prior, size = prior.bind(as_grid(grid)), as_number(size, "size", positive=True)
+    priors.require_density(prior)
+    prior, size = prior._with(grid=as_domain(grid)).bind(grid), as_number(size, "size", positive=True)
     values: dict[str, Any] = {}
     usual: dict[str, Any] = {}
     for key, value in given.items():
@@ -146,5 +154,5 @@ def own_field(name: str, prior: Prior, grid: Grid, given: Values, size: float) -
                 value if is_unknown(value) else pt.constant(np.float64(as_number(value, short, positive=True)))
             )
     dims = _add_dims(grid, [name])
-    field = priors.form(name, prior, values, priors.Hints(None, usual, size))
-    return pm.Deterministic(name, field.x.reshape(grid.shape), dims=dims)
+    x = priors.Builder(name, values, usual, size).field(prior)
+    return pm.Deterministic(name, x.reshape(grid.shape), dims=dims)

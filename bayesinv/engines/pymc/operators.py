@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
 
 from bayesinv._core.adapters.ops import Call
 from bayesinv._core.arrays import Array
@@ -91,6 +92,44 @@ def parametric(problem: Problem, x: Any, values: Values) -> Any:
     return call(pt.stack([values[name] for name in unknowns]), x)
 
 
+def opaque_density(
+    part: Any, density: Callable[..., Any], gradient: Callable[..., Array], vectors: list[Any], values: Values
+) -> Any:
+    """The graph of a prior's or noise model's `density(*vectors, values)`, as one Op that is NaN where it fails.
+
+    `gradient` is in the last vector. That in each unknown hyperparameter is from differences of its logarithm.
+    """
+    names = [name for name, scale in part.scales.items() if not isinstance(scale, float)]
+    known = {name: scale for name, scale in part.scales.items() if name not in names}
+    count = len(vectors)
+
+    def given(arrays: tuple[Array, ...]) -> list[Any]:
+        # Each gets a copy, as some functions write into their argument.
+        numbers = dict(zip(names, map(float, arrays[count:]), strict=True))
+        return [*map(np.array, arrays[:count]), known | numbers]
+
+    def forward(*arrays: Array) -> float:
+        found = attempt(density, *given(arrays))
+        return np.nan if found is None else float(found)
+
+    def backward(*arrays: Array) -> Array:
+        found = attempt(gradient, *given(arrays))
+        slopes = []
+        for i in range(count, len(arrays)):
+            low, high = (forward(*arrays[:i], arrays[i] * (1 + step), *arrays[i + 1 :]) for step in (-_STEP, _STEP))
+            slopes.append((high - low) / (2 * _STEP * arrays[i]))
+        return np.append(slopes, np.full(len(arrays[count - 1]), np.nan) if found is None else found)
+
+    def cotangents(cotangent: Any, *inputs: Any) -> list[Any]:
+        slopes = cotangent * Call(backward, (None,), name=f"Gradient of {part!r}")(*inputs)
+        fixed = [grad_not_implemented(call, i, own) for i, own in enumerate(inputs[: count - 1])]
+        last = pt.specify_shape(slopes[len(names) :], inputs[count - 1].type.shape)
+        return [*fixed, last, *(slopes[i] for i in range(len(names)))]
+
+    call = Call(forward, (), cotangents, repr(part))
+    return call(*vectors, *(values[name] for name in names))
+
+
 def operator_unknowns(problem: Problem) -> Mapping[str, Hyperprior]:
     """The hyperpriors of the operator's parameters."""
     scales = problem.forward.scales if isinstance(problem.forward, Parametric) else {}
@@ -119,11 +158,11 @@ def _guarded(
 
         return guarded
 
-    pull = Call(or_nan(backward, sum(sizes)), (sum(sizes),), name=f"Gradient of {name}")
+    adjoint = Call(or_nan(backward, sum(sizes)), (sum(sizes),), name=f"Gradient of {name}")
 
     def gradient(*inputs: Any) -> list[Any]:
-        pulled = pull(*inputs)
-        return [pulled[end - size : end] for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+        cotangents = adjoint(*inputs)
+        return [cotangents[end - size : end] for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
     return Call(or_nan(forward, size), (size,), gradient, name)
 

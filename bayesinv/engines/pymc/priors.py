@@ -1,4 +1,4 @@
-"""The form of each prior in PyMC."""
+"""The form of each prior in PyMC, chosen by what the prior can do."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,96 +7,99 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesinv._core.scales import Values
+from bayesinv._core.scales import Hyperprior, Values
 from bayesinv.engines import limits
 from bayesinv.engines.gaussian.factor.choose import has_closed_form
 from bayesinv.engines.pymc import gaussian, large, structured, surrogate
 from bayesinv.engines.pymc.lengths import SmoothRoot
-from bayesinv.engines.pymc.linearization import Guide, at_mode
+from bayesinv.engines.pymc.linearization import Linearization, at_mode
 from bayesinv.engines.pymc.variables import flat, unknown, unused
 from bayesinv.errors import InputError
-from bayesinv.priors.base import GaussianPrior, Prior
-from bayesinv.priors.bounded import Bounded
-from bayesinv.priors.lognormal import LogNormal
-from bayesinv.priors.parameters import Parameters
-from bayesinv.priors.sparse import Horseshoe, SparsePrior
+from bayesinv.priors.base import Prior
 from bayesinv.problem import Problem
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What chooses a field's coordinates: a `guide`, or only the `usual` scales and `size`. Some names are `taken`."""
+@dataclass
+class Builder:
+    """Adds the variables of bound priors to the model in context. A prior's `as_pymc` is handed one.
 
-    guide: Guide | None
-    usual: Values = field(default_factory=dict)
-    size: float = 1.0
-    taken: tuple[str, ...] = ()
+    The coordinates follow a `linearization`; or with no data, only the `usual` scales and the `size` of the field.
+    It records typical values of free variables in `starts`, and the prior's `root` if its length is unknown.
+    """
+
+    name: str
+    values: Values
+    usual: Values
+    size: float
+    linearization: Linearization | None = None
     fitted: surrogate.Surrogate | None = None
-
-
-@dataclass(frozen=True)
-class Field:
-    """The graph of a flat `x`, typical values of its free variables, and the prior's root if its length is unknown."""
-
-    x: Any
-    starts: Mapping[Any, Any] = field(default_factory=dict)
+    taken: tuple[str, ...] = ()
+    starts: dict[Any, Any] = field(default_factory=dict)
     root: SmoothRoot | None = None
 
-
-def hints_for(problem: Problem, start: Any, taken: tuple[str, ...]) -> tuple[Guide, Hints]:
-    """What the data say of a problem's posterior."""
-    prior, fitted = problem.prior, None
-    if problem.grid.size > limits.DENSE_STEP and not has_closed_form(problem):
-        guide = surrogate.first_guess(problem, start)
-    elif prior.is_structured:
-        guide, fitted = surrogate.fit(problem, start)
-    else:
-        guide = at_mode(problem, start)
-    return guide, Hints(guide, guide.values, taken=taken, fitted=fitted)
-
-
-def form(name: str, prior: Prior, values: Values, hints: Hints) -> Field:
-    """Add the variables of a bound prior to the model in context."""
-    is_large = prior.grid.size > limits.DENSE_STEP
-    if isinstance(prior, GaussianPrior):
-        if is_large and (x := large.gaussian_field(name, prior, values, hints.usual, hints.guide)) is not None:
-            return Field(x)
-        if is_large or hints.guide is None:
-            x, root = gaussian.plain(name, prior, values, hints.usual.get("prior_length"))
-        else:
-            x, root = gaussian.guided(name, prior, values, hints.guide)
-        return Field(x, root=root)
-    if isinstance(prior, LogNormal):
-        logarithm = form(name, prior.base, values, replace(hints, guide=None) if is_large else hints)
-        return Field(pt.exp(logarithm.x), logarithm.starts, logarithm.root)
-    if isinstance(prior, Parameters):
-        return _parameters(name, prior, hints)
-    if isinstance(prior, Bounded | SparsePrior):
+    def field(self, prior: Prior) -> Any:
+        """The graph of a flat `x` with this prior."""
+        is_large = prior.grid.size > limits.DENSE_STEP
+        if prior.gaussian is not None:
+            return self._gaussian(prior.gaussian, is_large)
+        if _has_twin(prior):
+            return prior.as_pymc(replace(self, linearization=None) if is_large else self)
         if is_large:
-            return Field(large.cells(name, prior, values, hints.usual, hints.guide))
-        given = (
-            name,
-            hints.fitted or surrogate.Surrogate(prior),
-            values,
-            hints.guide,
-            hints.usual["prior_std"],
-            hints.size,
+            return large.cells(self.name, prior, self.values, self.usual, self.linearization, self.size)
+        given = self.name, self.fitted or surrogate.Surrogate(prior, self.size), self.values, self.linearization
+        mixture = prior.scale_mixture
+        if mixture is not None and mixture.rate is None and mixture.is_independent:
+            x, starts = structured.coefficients(*given, self.usual)
+            self.starts.update(starts)
+            return x
+        return structured.cells(*given, self.usual)
+
+    def _gaussian(self, prior: Any, is_large: bool) -> Any:
+        given = self.name, prior, self.values
+        if is_large and (x := large.gaussian_field(*given, self.usual, self.linearization)) is not None:
+            return x
+        if is_large or self.linearization is None:
+            x, self.root = gaussian.plain(*given, self.usual.get("prior_length"))
+        else:
+            x, self.root = gaussian.informed(*given, self.linearization)
+        return x
+
+    def numbers(self, distributions: Mapping[str, Hyperprior | None]) -> Any:
+        """The graph of a flat `x` whose entries are independent, named numbers. None stands for an improper one."""
+        linear = self.linearization
+        if linear is None:
+            typical = np.array([1.0 if own is None else own.center for own in distributions.values()])
+            widths = np.full(len(distributions), self.size)
+        else:
+            precisions = np.linalg.norm(linear.whitener.apply(linear.jacobian.to_dense().T), axis=1)
+            typical, widths = linear.x, 1 / np.where(precisions > 0, precisions, 1.0)
+        parts = []
+        for (key, hyperprior), value, width in zip(distributions.items(), typical, widths, strict=True):
+            own = unused(f"{self.name}_{key}" if linear is None else key, *self.taken)
+            parts.append(flat(own, value, width) if hyperprior is None else unknown(own, hyperprior))
+        self.starts.update(zip(parts, typical, strict=True))
+        return pt.stack(parts)
+
+
+def _has_twin(prior: Prior) -> bool:
+    return type(prior).as_pymc is not Prior.as_pymc
+
+
+def require_density(prior: Prior) -> None:
+    """Refuse a prior that PyMC cannot hold."""
+    if not prior.has_density:
+        raise InputError(
+            f"{prior!r} has no form in PyMC: it has hidden variables, and no density of x alone. Use sample(problem), "
+            "or a prior with a density, such as Matern or TotalVariation."
         )
-        if isinstance(prior, Horseshoe) and prior.is_independent:
-            return Field(*structured.coefficients(*given))
-        return Field(structured.cells(*given))
-    raise InputError(f"{prior!r} has no form in PyMC. Use one of bayesinv.priors, or another method.")
 
 
-def _parameters(name: str, prior: Parameters, hints: Hints) -> Field:
-    guide = hints.guide
-    if guide is None:
-        typical, widths = prior.center, np.full(len(prior.names), hints.size)
-    else:
-        precisions = np.linalg.norm(guide.whitener.apply(guide.jacobian.to_dense().T), axis=1)
-        typical, widths = guide.x, 1 / np.where(precisions > 0, precisions, 1.0)
-    parts = []
-    for (key, hyperprior), value, width in zip(prior.distributions.items(), typical, widths, strict=True):
-        own = unused(f"{name}_{key}" if guide is None else key, *hints.taken)
-        parts.append(flat(own, value, width) if hyperprior is None else unknown(own, hyperprior))
-    return Field(pt.stack(parts), dict(zip(parts, typical, strict=True)))
+def linearize(problem: Problem, start: Any) -> tuple[Linearization, surrogate.Surrogate | None]:
+    """What the data say of a problem's posterior."""
+    prior = problem.prior
+    require_density(prior)
+    if problem.grid.size > limits.DENSE_STEP and not has_closed_form(problem):
+        return surrogate.first_guess(problem, start), None
+    if prior.gaussian is not None or _has_twin(prior):
+        return at_mode(problem, start), None
+    return surrogate.fit(problem, start)

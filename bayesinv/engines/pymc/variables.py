@@ -62,6 +62,11 @@ class Sequential(Transform):  # type: ignore[misc]
         return -pt.log(self._system(inputs)[1])
 
 
+def is_unknown(value: Any) -> bool:
+    """Whether one of a model's values is a variable."""
+    return isinstance(value, pt.TensorVariable)
+
+
 def white(name: str, first: Any, second: Any, transform: Transform) -> Any:
     """Standard normal numbers. Their two parameters only reach the transform, which may use nothing else."""
     first, second = pt.as_tensor_variable(first), pt.as_tensor_variable(second)

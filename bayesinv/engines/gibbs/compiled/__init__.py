@@ -2,7 +2,3 @@
 
 The cache watches only a function's own file. After editing one that others call, touch their files too.
 """
-
-from bayesinv._core.linalg.compiling import compiled
-
-__all__ = ["compiled"]

@@ -1,11 +1,12 @@
-"""Sums and products that allocate nothing."""
+"""Sums of squares, Gram matrices, and a test of a Cholesky factor."""
 
 import math
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gibbs.compiled import compiled
+from bayesinv._core.linalg.compiling import compiled
+from bayesinv._core.linalg.loops import add, dot
 
 CONDITION = 1e11
 """Above this `‖F⁻¹ probe‖²`, a Cholesky factor `F` has too few digits left. Small pivots alone would not show it."""
@@ -18,26 +19,6 @@ def probe(diagonal: Array) -> Array:
     for i in range(len(diagonal)):
         vector[i] = math.sqrt(diagonal[i]) * ((i * i * 40503 + 12345) % 65521 / 16380 - 2)
     return vector
-
-
-@compiled
-def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@compiled
-def add(out: Array, factor: float, vector: Array) -> None:
-    for i in range(len(out)):
-        out[i] += factor * vector[i]
-
-
-@compiled
-def times(matrix: Array, vector: Array, out: Array) -> None:
-    for i in range(len(out)):
-        out[i] = dot(matrix[i], vector)
 
 
 @compiled

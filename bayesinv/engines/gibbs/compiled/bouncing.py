@@ -1,4 +1,4 @@
-"""Hamiltonian moves that bounce off walls, and the sweeps of a truncated Gaussian."""
+"""Hamiltonian moves that reflect at inequalities, and the sweeps of a truncated Gaussian."""
 
 import math
 
@@ -6,71 +6,54 @@ import numpy as np
 from numpy.random import Generator
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gibbs.compiled import compiled
-from bayesinv.engines.gibbs.compiled.algebra import add, dot, times
+from bayesinv._core.linalg.compiling import compiled
+from bayesinv._core.linalg.loops import add, dot, times
+from bayesinv._core.linalg.reflecting import travel
 from bayesinv.engines.gibbs.compiled.scaling import gaussian_scale, rescale
 
 _BOUNCES = 100_000  # a trajectory with more is rejected. So is its reverse, which keeps the move exact.
 _LEVEL = 0.5  # the mass follows the log scales in steps of this size
-_SLOTS = 5  # masses whose bounces are remembered
+_SLOTS = 5  # masses whose impulses are stored
 
 
 @compiled
-def glide(
+def leapfrog(
     u: Array,
     hessian: Array,
-    pull: Array,
+    linear: Array,
     normals: Array,
-    distances: Array,
-    lightness: Array,
-    kicks: Array,
+    offsets: Array,
+    inverse_mass: Array,
+    impulses: Array,
     step: float,
     rng: Generator,
 ) -> tuple[float, int]:
-    """One Hamiltonian move of `u`, for the energy `½ uᵀ hessian u - pull · u` on `normals @ u + distances ≥ 0`.
+    """One Hamiltonian move of `u`, for the energy `½ uᵀ hessian u - linear · u` on `normals @ u + offsets ≥ 0`.
 
-    Leapfrog steps bounce off the walls, and Metropolis's rule makes the move exact. `lightness` is the inverse mass.
-    Row `j` of `kicks` remembers what a bounce off wall `j` does to the speed towards every wall; its diagonal entry is
-    zero until that is known. Returns the chance of acceptance and the number of bounces.
+    Leapfrog steps reflect at the inequalities, as `travel` explains, and Metropolis's rule makes the move exact.
+    Returns the chance of acceptance and the number of reflections.
     """
-    k, count = len(u), len(distances)
-    position, velocity, force, slack, speed = u.copy(), np.empty(k), np.empty(k), np.empty(count), np.empty(count)
+    k, count = len(u), len(offsets)
+    position, velocity, force, slack = u.copy(), np.empty(k), np.empty(k), np.empty(count)
     times(normals, u, slack)
-    add(slack, 1.0, distances)
+    add(slack, 1.0, offsets)
     step *= 0.6 + 0.6 * rng.random()
     steps, bounces, gain = math.ceil((1.2 + 0.8 * rng.random()) / step), 0, 0.0
     times(hessian, position, force)
     for i in range(k):
         z = rng.standard_normal()
-        gain += z * z / 2 + position[i] * (force[i] / 2 - pull[i])
-        velocity[i] = z * math.sqrt(lightness[i]) + step / 2 * lightness[i] * (pull[i] - force[i])
+        gain += z * z / 2 + position[i] * (force[i] / 2 - linear[i])
+        velocity[i] = z * math.sqrt(inverse_mass[i]) + step / 2 * inverse_mass[i] * (linear[i] - force[i])
     for done in range(1, steps + 1):
-        times(normals, velocity, speed)
-        left = step
-        while True:
-            time, wall = left, -1
-            for j in range(count):
-                if slack[j] + time * speed[j] < 0 and speed[j] < 0:
-                    time, wall = max(-slack[j] / speed[j], 0.0), j
-            add(position, time, velocity)
-            add(slack, time, speed)
-            if wall < 0:
-                break
-            left, bounces = left - time, bounces + 1
-            if bounces > _BOUNCES:
-                return 0.0, bounces
-            for i in range(k):
-                force[i] = lightness[i] * normals[wall, i]
-            if kicks[wall, wall] == 0:
-                times(normals, force, kicks[wall])
-            strength = -2 * speed[wall] / kicks[wall, wall]
-            add(velocity, strength, force)
-            add(speed, strength, kicks[wall])
+        most = _BOUNCES - bounces
+        bounces += travel(position, velocity, slack, step, normals, offsets, inverse_mass, impulses, False, most)
+        if bounces > _BOUNCES:
+            return 0.0, bounces
         times(hessian, position, force)
         for i in range(k):
-            velocity[i] += (step / 2 if done == steps else step) * lightness[i] * (pull[i] - force[i])
+            velocity[i] += (step / 2 if done == steps else step) * inverse_mass[i] * (linear[i] - force[i])
     for i in range(k):
-        gain -= velocity[i] ** 2 / lightness[i] / 2 + position[i] * (force[i] / 2 - pull[i])
+        gain -= velocity[i] ** 2 / inverse_mass[i] / 2 + position[i] * (force[i] / 2 - linear[i])
     chance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
     if rng.random() < chance:
         for i in range(k):
@@ -88,26 +71,26 @@ def tuned(step: float, chance: float) -> float:
 def _trajectory(
     u: Array, logs: Array, step: float, model: tuple[Array, ...], memory: tuple[Array, ...], rng: Generator
 ) -> tuple[float, int]:
-    """`glide` at these scales. The mass is the diagonal of the curvature, at rounded scales so that it recurs."""
-    grams, pulls, _, _, sites, reference, normals, distances = model
-    (kicks, masses, hessian), k, slot = memory, len(u), 0
-    pull, lightness = np.zeros(k), np.zeros(k)
-    add(lightness, 1.0, sites)
+    """`leapfrog` at these scales. The mass is the diagonal of the curvature, at rounded scales so that it recurs."""
+    grams, linears, _, _, sites, reference, normals, offsets = model
+    (impulses, masses, hessian), k, slot = memory, len(u), 0
+    linear, inverse_mass = np.zeros(k), np.zeros(k)
+    add(inverse_mass, 1.0, sites)
     hessian.fill(0.0)
     for t in range(len(logs)):
         weight, level = math.exp(2 * (reference[t] - logs[t])), round((reference[t] - logs[t]) / _LEVEL)
         slot, rounded = (2 * slot + level) % len(masses), math.exp(2 * _LEVEL * level)
-        add(pull, weight, pulls[t])
+        add(linear, weight, linears[t])
         for i in range(k):
             add(hessian[i], weight, grams[t, i])
-            lightness[i] += rounded * grams[t, i, i]
+            inverse_mass[i] += rounded * grams[t, i, i]
     stale = False
     for i in range(k):
-        stale |= masses[slot, i] != lightness[i]
-        masses[slot, i], lightness[i] = lightness[i], 1 / lightness[i]
-    for j in range(len(distances) if stale else 0):
-        kicks[slot, j, j] = 0.0
-    return glide(u, hessian, pull, normals, distances, lightness, kicks[slot], step, rng)
+        stale |= masses[slot, i] != inverse_mass[i]
+        masses[slot, i], inverse_mass[i] = inverse_mass[i], 1 / inverse_mass[i]
+    for j in range(len(offsets) if stale else 0):
+        impulses[slot, j, j] = 0.0
+    return leapfrog(u, hessian, linear, normals, offsets, inverse_mass, impulses[slot], step, rng)
 
 
 @compiled
@@ -119,18 +102,18 @@ def _move_scales(
     tables: tuple[Array, ...],
     rng: Generator,
 ) -> None:
-    """Each stretch, as far as the walls allow, and then each unknown scale by itself."""
-    grams, pulls, squares, counts, _, reference, normals, distances = model
+    """Each stretch, as far as the inequalities allow, and then each unknown scale by itself."""
+    grams, linears, squares, counts, _, reference, normals, offsets = model
     (owners, masks, anchors), (free, knots, densities) = stretches, tables
-    (terms, k), count = pulls.shape, len(distances)
+    (terms, k), count = linears.shape, len(offsets)
     slopes, images, direction = np.empty((terms, k)), np.empty((terms, k)), np.empty(k)
     misfits, slack, speed = np.empty(terms), np.empty(count), np.empty(count)
     times(normals, u, slack)
-    add(slack, 1.0, distances)
+    add(slack, 1.0, offsets)
     for t in range(terms):
         times(grams[t], u, slopes[t])
-        add(slopes[t], -1.0, pulls[t])
-        misfits[t] = dot(u, slopes[t]) - dot(u, pulls[t]) + squares[t]
+        add(slopes[t], -1.0, linears[t])
+        misfits[t] = dot(u, slopes[t]) - dot(u, linears[t]) + squares[t]
     for move, own in enumerate(owners):
         for i in range(k):
             direction[i] = masks[move, i] * (u[i] - anchors[move, i])
@@ -141,15 +124,15 @@ def _move_scales(
                 least = max(least, -slack[j] / speed[j])
             elif speed[j] < 0:
                 most = min(most, -slack[j] / speed[j])
-        linear = quadratic = inverse = inverse_square = 0.0
+        first = quadratic = inverse = inverse_square = 0.0
         for t in range(terms):
             times(grams[t], direction, images[t])
             a, b, weight = dot(direction, slopes[t]), dot(direction, images[t]), math.exp(2 * (reference[t] - logs[t]))
             if t == own:  # in the terms of `rescale`, the misfit m + 2aU + bU², over e²ᵗ, is a quadratic in D
                 inverse, inverse_square = weight * (a - misfits[t]), weight * (a - (misfits[t] + b) / 2)
             else:
-                linear, quadratic = linear - weight * a, quadratic - weight * b / 2
-        shape = (dot(masks[move], masks[move]) - counts[own], inverse, inverse_square, linear, quadratic)
+                first, quadratic = first - weight * a, quadratic - weight * b / 2
+        shape = (dot(masks[move], masks[move]) - counts[own], inverse, inverse_square, first, quadratic)
         change = rescale(shape, math.log1p(least), math.log1p(most), logs[own], knots[own], densities[own], rng)
         logs[own], grown = logs[own] + change, math.expm1(change)
         add(u, grown, direction)

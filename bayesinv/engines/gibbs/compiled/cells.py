@@ -5,14 +5,14 @@ import math
 from numpy.random import Generator
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gibbs.compiled import compiled
+from bayesinv._core.linalg.compiling import compiled
 
 _RELAXATION = -0.6  # Adler's: the draw lands across the conditional mean, which suppresses the random walk
 
 
 @compiled
 def normal_between(a: float, b: float, rng: Generator) -> float:
-    """A standard normal draw cut to `(a, b)`, by Robert's rejection methods."""
+    """A standard normal draw truncated to `(a, b)`, by Robert's rejection methods."""
     sign, a, b = (-1.0, -b, -a) if b < -a else (1.0, a, b)
     peak = max(a, 0.0)
     while True:

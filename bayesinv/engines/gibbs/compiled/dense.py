@@ -9,8 +9,9 @@ from numba.extending import get_cython_function_address
 from numpy.random import Generator
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gibbs.compiled import compiled
-from bayesinv.engines.gibbs.compiled.algebra import CONDITION, add, dot, misfits, probe
+from bayesinv._core.linalg.compiling import compiled
+from bayesinv._core.linalg.loops import add, dot
+from bayesinv.engines.gibbs.compiled.algebra import CONDITION, misfits, probe
 from bayesinv.engines.gibbs.compiled.scaling import accepts, learn, marginal, propose, remix
 
 _RELAXATION = -0.4  # Adler's: x lands across its conditional mean, which lets an edge move further
@@ -28,12 +29,12 @@ LAPACK = _lapack("dpotrf", 5), _lapack("dgelqf", 8)
 @compiled
 def _solve(model: tuple[Array, ...], logs: Array, precisions: Array, upper: Array, mean: Array, lapack: Any) -> float:
     """Fill `mean`, and the triangle of `upper` with `upperᵀ upper` the precision. Returns its log determinant."""
-    (matrix, target, owners, _, grams, pulls), k = model, len(mean)
+    (matrix, target, owners, _, grams, linears), k = model, len(mean)
     diagonal = np.empty(k)
     mean.fill(0.0)
     for t in range(len(grams)):
         weight = math.exp(-2 * logs[t])
-        add(mean, weight, pulls[t])
+        add(mean, weight, linears[t])
         for i in range(k):
             if t == 0:
                 upper[i, i:].fill(0.0)
@@ -102,7 +103,7 @@ def _back_substitute(upper: Array, vector: Array) -> None:
 
 @compiled
 def sweep(
-    family: int,
+    prior: tuple[int, int, float],
     state: tuple[Array, ...],
     adapt: bool,
     sweeps: int,
@@ -130,12 +131,10 @@ def sweep(
                     gain += other - density
                 kept = int(accepts(index, trial, gain, squares, logs, tuning, adapt, rng))
             add(v, -1.0, means[0])
-            for i in range(k):  # the old draw is whitened at the old scales, relaxed, and coloured at the new ones
+            for i in range(k):  # the old draw is whitened at the old scales, relaxed, and unwhitened at the new ones
                 v[i] = _RELAXATION * dot(uppers[0, i, i:], v[i:]) + fresh * rng.standard_normal()
             _back_substitute(uppers[kept], v)
             add(v, 1.0, means[kept])
-            remix(
-                family, 1, v[:count], misfits(matrix, target, owners, rests, v), precisions, logs, counts, tables, rng
-            )
+            remix(prior, v[:count], misfits(matrix, target, owners, rests, v), precisions, logs, counts, tables, rng)
         add(out[row, :k], 1.0, v)
         add(out[row, k:], 1.0, logs)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from bayesinv._core.arrays import Array
-from bayesinv.engines.gibbs.compiled import compiled
-
-GAUSSIAN, LAPLACE, HORSESHOE = range(3)
+from bayesinv._core.linalg.compiling import compiled
+from bayesinv.priors.mixing import draw_precision, log_mixing
+from bayesinv.priors.sparse import NO_MIXING
 
 _WIDTH = 3  # of a slice, at most. From a poor start a whole slice would reach absurd scales.
 _TINY = 1e-140  # a size of exactly zero has no mixing variance, and this is below the rounding of any other
@@ -23,8 +23,8 @@ def hyperprior(knots: Array, densities: Array, log: float) -> float:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if knots[middle] <= log else (low, middle)
-    share = (log - knots[low]) / (knots[high] - knots[low])
-    return float((1 - share) * densities[low] + share * densities[high])
+    fraction = (log - knots[low]) / (knots[high] - knots[low])
+    return float((1 - fraction) * densities[low] + fraction * densities[high])
 
 
 @compiled
@@ -65,48 +65,24 @@ def gaussian_scale(count: float, square: float, log: float, knots: Array, densit
 
 
 @compiled
-def local_scale(precisions: Array, rank: float, log: float, knots: Array, densities: Array, rng: Generator) -> float:
-    """A change of the horseshoe's log scale by Metropolis steps, with each `std · λ = std / √precision` held."""
+def local_scale(
+    mixing: int, precisions: Array, rank: float, log: float, knots: Array, densities: Array, rng: Generator
+) -> float:
+    """A change of the prior's log scale by Metropolis steps, with each `std · λ = std / √precision` held."""
     change, before = 0.0, -math.inf
     for attempt in range(4):
         t = change + (attempt > 0) * 3.5 * rng.standard_normal() / math.sqrt(len(precisions))
         after, shrink = hyperprior(knots, densities, log + t) - rank * t, math.exp(-2 * t)
         for precision in precisions:
-            after -= math.log1p(shrink / precision)
+            after += log_mixing(mixing, shrink / precision)
         if after > before - rng.standard_exponential():
             change, before = t, after
     return change
 
 
 @compiled
-def laplace_precision(size: float, rng: Generator) -> float:
-    """A draw of `1/w` for `p(w) ∝ w^-½ exp(-size²/2w - w)`: inverse Gaussian, in a form that is safe at small sizes."""
-    c, square = size / math.sqrt(2), rng.standard_normal() ** 2 / 4
-    w = c + square + math.sqrt(square * (square + 2 * c))
-    return 1 / w if rng.random() * (w + c) <= w else w / c**2
-
-
-@compiled
-def horseshoe_precision(size: float, rng: Generator) -> float:
-    """A draw of `η = 1/λ²` for `p(η) ∝ exp(-uη) / (1 + η)`, `u = size²/2`, by rejection on each side of `η = 1/u`."""
-    u = size**2 / 2
-    below, above = math.log1p(1 / u), 1 / (math.e * (1 + u))
-    while True:
-        pick = rng.random() * (below + above)
-        if pick < below:
-            precision = math.expm1(below - pick)
-            chance = math.exp(-u * precision)
-        else:
-            precision = (1 + rng.standard_exponential()) / u
-            chance = (1 + 1 / u) / (1 + precision)
-        if rng.random() < chance:
-            return precision
-
-
-@compiled
 def remix(
-    family: int,
-    parts: int,
+    prior: tuple[int, int, float],
     coefficients: Array,
     misfits: Array,
     precisions: Array,
@@ -115,7 +91,11 @@ def remix(
     tables: tuple[Array, ...],
     rng: Generator,
 ) -> None:
-    """Given `x`, through its coefficients and misfits, move the log scales and then the coefficients' precisions."""
+    """Given `x`, through its coefficients and misfits, move the log scales and then the coefficients' precisions.
+
+    `prior` holds its `mixing`, its `parts`, and its `rate` or else zero.
+    """
+    mixing, parts, rate = prior
     free, knots, densities = tables
     for t in range(len(misfits)):
         if free[t]:
@@ -131,17 +111,17 @@ def remix(
         total += sizes[g]
     if not free[-1]:
         change = 0.0
-    elif family == LAPLACE:  # with the precisions integrated out
-        shape = (-counts[-1], -math.sqrt(2) * total, 0.0, 0.0, 0.0)
+    elif rate:  # with the precisions integrated out
+        shape = (-counts[-1], -rate * total, 0.0, 0.0, 0.0)
         change = rescale(shape, -math.inf, math.inf, logs[-1], knots[-1], densities[-1], rng)
-    elif family == HORSESHOE:
-        change = local_scale(precisions, counts[-1], logs[-1], knots[-1], densities[-1], rng)
+    elif mixing != NO_MIXING:
+        change = local_scale(mixing, precisions, counts[-1], logs[-1], knots[-1], densities[-1], rng)
     else:
         change = gaussian_scale(counts[-1], square, logs[-1], knots[-1], densities[-1], rng)
     logs[-1], shrink = logs[-1] + change, math.exp(-change)
-    for g in range(0 if family == GAUSSIAN else groups):
+    for g in range(0 if mixing == NO_MIXING else groups):
         size = max(sizes[g] * shrink, _TINY)
-        drawn = laplace_precision(size, rng) if family == LAPLACE else horseshoe_precision(size, rng)
+        drawn = draw_precision(mixing, size, rng)
         for part in range(parts):
             precisions[part * groups + g] = drawn
 

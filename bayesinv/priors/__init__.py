@@ -3,6 +3,7 @@
 from bayesinv.priors.adaptive import Adaptive
 from bayesinv.priors.base import Prior
 from bayesinv.priors.bounded import Bounded, Positive
+from bayesinv.priors.constrained import Constrained
 from bayesinv.priors.custom import Custom
 from bayesinv.priors.gaussian import Gaussian, Penalty
 from bayesinv.priors.lognormal import LogNormal
@@ -14,6 +15,7 @@ from bayesinv.priors.sparse import Horseshoe, Laplace, TotalVariation
 __all__ = [
     "Adaptive",
     "Bounded",
+    "Constrained",
     "Custom",
     "Gaussian",
     "Horseshoe",

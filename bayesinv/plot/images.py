@@ -1,4 +1,4 @@
-"""Pictures of results on 2-D and 3-D grids."""
+"""Pictures of results in two and three dimensions."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesinv._core.arrays import Array, as_array, as_count, one_of
+from bayesinv._core.arrays import Array, as_array, as_count
 from bayesinv._summary import Summary, summarize
-from bayesinv.domains.grid import Grid, as_grid, from_axes, on_grid
+from bayesinv.domains.base import Domain, as_domain, on_grid
+from bayesinv.domains.grid import from_axes
 from bayesinv.errors import InputError
 from bayesinv.plot import style
-from bayesinv.plot.curves import curve
+from bayesinv.plot.curves import curve, filled
 from bayesinv.plot.tiles import Tile, cell_at, place_of, show
 
 
@@ -27,9 +28,25 @@ def image(
 ) -> Any:
     """Plot the truth if it is known, the mean and some `draws` on one colour scale, and the std on another.
 
-    The first of two axes runs down the page, as in `imshow`, unless it is logarithmic or `origin="lower"`. `slices`
-    lists where a volume is cut, in the units of its first axis.
-    `ax` is one axes, which gets the mean alone, or one for each panel. Returns the axes.
+    On a grid the first of two axes runs down the page, as in `imshow`. On a mesh or points the first coordinate runs
+    across the page and the second up it, as on a map.
+
+    Parameters
+    ----------
+    result, prob, draws, truth : as for `plot.band`.
+    slices : where a volume is cut: along the first axis of a grid, or the last coordinate of a mesh or points.
+    origin : `"upper"` or `"lower"`: where the vertical coordinate is least.
+    ax : one axes, which gets the mean alone, or one for each panel.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> wells = bi.Points([[0, 0], [10, 0], [3, 8], [9, 9]])
+    >>> problem = bi.Problem(np.eye(4), [1.0, 1.2, 0.7, 0.4], grid=wells, prior=bi.priors.Matern(length=5.0))
+    >>> axes = bi.plot.image(bi.posterior(problem))
     """
     summary = summarize(result, prob, as_count(draws, "draws", least=0))
     label, truth = summary.label, _truth(summary, truth)
@@ -45,7 +62,7 @@ def image(
 
 def panels(
     images: Mapping[str, Any],
-    grid: Grid,
+    grid: Domain,
     *,
     std: Any = None,
     label: str = "x",
@@ -53,12 +70,28 @@ def panels(
     origin: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """Plot named arrays side by side, and a `std` after them. Returns the axes.
+    """Plot named arrays side by side, and a `std` after them.
 
     The first two arrays set the one colour scale, so that a wild estimate cannot wash out the others. A colour bar
-    ends in a point where values lie beyond it. The other arguments are those of `image`.
+    ends in a point where values lie beyond it.
+
+    Parameters
+    ----------
+    images : arrays by name, each with one value for each cell.
+    grid : their domain.
+    std : one more array, which gets colours of its own.
+    label : of the colour bar.
+    slices, origin, ax : as for `plot.image`.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> axes = bi.plot.panels({"ramp": np.arange(9)}, bi.Grid([0, 1, 2]) * bi.Grid([0, 1, 2]))
     """
-    grid = as_grid(grid)
+    grid = as_domain(grid)
     if not images:
         raise InputError('There is nothing to plot. Give arrays by name, as {"estimate": x}.')
     shown = [Tile(name, _shaped(values, grid, name), label) for name, values in images.items()]
@@ -74,29 +107,45 @@ def section(
     prob: float = 0.95,
     draws: int = 0,
     truth: Any = None,
+    simultaneous: bool = False,
     ax: Any = None,
 ) -> Any:
-    """Plot one line of cells through an image or a volume, with its band. Returns the axes.
+    """Plot one line of cells through an image or a volume, with its band.
 
-    The line runs along `axis`, a number or a name. `at` holds its place on each other axis, by default the middle.
+    Parameters
+    ----------
+    result, prob, draws, truth, ax : as for `plot.band`. The result lies on a grid, or on its active cells.
+    at : the line's place on each other axis. By default the middle.
+    axis : the number or the name of the axis along which it runs.
+    simultaneous : whether the band is to hold the whole image at once, and not each cell by itself.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> grid = bi.Grid([0, 1, 2], "depth") * bi.Grid([0, 1, 2], "east")
+    >>> problem = bi.Problem(np.eye(9), np.arange(9) % 4, grid=grid, prior=bi.priors.Matern(length=1.0))
+    >>> ax = bi.plot.section(bi.posterior(problem), at=1, axis="east")
     """
-    whole = summarize(result, prob, as_count(draws, "draws", least=0))
-    axes = whole.grid.axes
-    numbers = {a.name: i for i, a in enumerate(axes)} | {str(i): i % len(axes) for i in range(-len(axes), len(axes))}
-    along = numbers[one_of(str(axis), "axis", numbers)]
+    whole = summarize(result, prob, as_count(draws, "draws", least=0), simultaneous=simultaneous)
+    if whole.grid.embedding is None:
+        raise InputError(f"{whole.grid!r} has no lines of cells. For x along a line of places, use posterior.at.")
+    axes, along = whole.grid.embedding[0].axes, whole.grid.embedding[0].axis_number(axis)
     others = [i for i in range(len(axes)) if i != along]
-    places = [None] * len(others) if at is None else as_array(at, "at").reshape(-1).tolist()
+    places = [None] * len(others) if at is None else list(at) if isinstance(at, list | tuple) or np.ndim(at) else [at]
     if len(places) != len(others):
         raise InputError(f"at has {len(places)} values. Give one for each of the {len(others)} other axes.")
     cells = {i: cell_at(axes[i], place) for i, place in zip(others, places, strict=True)}
     index = (..., *(cells.get(i, slice(None)) for i in range(len(axes))))
 
     def cut(values: Any) -> Any:
-        return None if values is None else np.asarray(values)[index]
+        return None if values is None else filled(whole.grid, values)[index]
 
     arrays = {"mean": whole.mean, "band": whole.band, "draws": whole.draws, "truth": _truth(whole, truth)}
     line = replace(whole, grid=from_axes(axes[along]), std=None, **{k: cut(v) for k, v in arrays.items()})
-    ax = curve(line, prob, ax)
+    ax = curve(line, prob, ax, simultaneous=simultaneous)
     ax.set_title(style.text(", ".join(place_of(axes[i], cell) for i, cell in cells.items())))
     return ax
 
@@ -105,7 +154,7 @@ def _truth(summary: Summary, given: Any) -> Array | None:
     return summary.truth if given is None else _shaped(given, summary.grid, "truth")
 
 
-def _shaped(values: Any, grid: Grid, name: str) -> Array:
+def _shaped(values: Any, grid: Domain, name: str) -> Array:
     return on_grid(as_array(values, name), grid, name).reshape(grid.shape)
 
 

@@ -27,11 +27,22 @@ def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
 
 
 def along(ax: Any, axis: Axis) -> None:
-    """Make the horizontal axis that of a grid."""
-    ax.set_xlabel(text(axis.name))
+    """Make the horizontal axis that of a grid, with its points in their order."""
+    ax.set_xlabel(text(axis.label))
     if axis.is_log:
         log_x(ax)
+    if axis.dates is not None:
+        dated(ax.xaxis)
+    ax.xaxis.set_inverted(axis.sign < 0)
     ax.margins(x=0)
+
+
+def dated(axis: Any) -> None:
+    """Give one of Matplotlib's axes dates that are short enough not to run together."""
+    from matplotlib import dates
+
+    axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def log_x(ax: Any) -> None:

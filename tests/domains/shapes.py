@@ -4,8 +4,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import bayesinv as bi
-from bayesinv.domains.mesh import Mesh
-from bayesinv.domains.points import Points
+from bayesinv import Mesh, Points
 
 UTM = np.array([512_345.0, 6_789_012.0])
 
@@ -50,11 +49,11 @@ DOMAINS = {
 
 def readings(domain, count=20, noise=0.05, seed=0):
     """An operator and its data, from places well inside."""
-    from bayesinv.operators.interpolation import Interpolation
-
     rng = np.random.default_rng(seed)
     places = rng.uniform(0.25, 0.9, (count, domain.dimension))
-    return Interpolation(places, domain), np.sin(4 * places[:, 0]) + places[:, -1] ** 2 + rng.normal(0, noise, count)
+    return bi.operators.Interpolation(places, domain), np.sin(4 * places[:, 0]) + places[:, -1] ** 2 + rng.normal(
+        0, noise, count
+    )
 
 
 def dense_posterior(A, y, noise, covariance):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesinv as bi
 from bayesinv.errors import InputError
-from bayesinv.operators.interpolation import Interpolation
+from bayesinv.operators import Interpolation
 
 T = np.linspace(400, 4000, 30) + 30 * np.sin(np.arange(30))
 AT = np.linspace(600, 3800, 25)

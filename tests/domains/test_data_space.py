@@ -7,7 +7,7 @@ import bayesinv as bi
 from bayesinv._core.linalg.sparing import sparingly
 from bayesinv.engines import limits
 from bayesinv.engines.gaussian.factor import choose
-from bayesinv.operators.interpolation import Interpolation
+from bayesinv.operators import Interpolation
 from bayesinv.priors import matern
 from tests.domains.shapes import dense_posterior, matern52, readings, square, triangles, under_a_hill
 

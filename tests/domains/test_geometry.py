@@ -3,10 +3,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bayesinv.domains.mesh import Mesh
-from bayesinv.domains.points import Points
+from bayesinv import Mesh, Points
 from bayesinv.errors import BayesinvWarning, InputError
-from bayesinv.operators.interpolation import Interpolation
+from bayesinv.operators import Interpolation
 from tests.domains.shapes import DOMAINS, UTM, square, tetrahedra, triangles, under_a_hill
 
 NODES, CELLS = [[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]

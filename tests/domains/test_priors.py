@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import bayesinv as bi
-from bayesinv.domains.points import Points
+from bayesinv import Points
 from bayesinv.errors import InputError
-from bayesinv.operators.interpolation import Interpolation
+from bayesinv.operators import Interpolation
 from tests.domains.shapes import DOMAINS, UTM, dense_posterior, matern52, readings, square, triangles, under_a_hill
 
 NOISE = bi.noise.Gaussian(std=0.05)

@@ -35,7 +35,7 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
         index = np.arange(own.shape[1]) if block.name else problem.readings.source
         is_whitened = bool(block.noise.whitener_scales)
         yield from _size(own, of)
-        yield from _pattern(_neighbours(own if block.name else _arranged(problem, own)), of, is_whitened)
+        yield from _pattern(own if block.name else _arranged(problem, own), of, is_whitened)
         yield from _outliers(own, index, of)
         if probabilities is not None:
             yield from _discounted(probabilities[block.rows], index, of)
@@ -91,8 +91,22 @@ def _neighbours(scores: Array) -> list[tuple[Array, int]]:
     return found
 
 
-def _pattern(lags: list[tuple[Array, int]], of: str, is_whitened: bool) -> Iterator[Finding]:
-    if not lags:
+def _ripple(series: Array) -> float | None:
+    """The period of a line in the spectrum that stands far above its surroundings, if there is one."""
+    if series.ndim > 1 or len(series) < 64:
+        return None
+    padding, reach = 8, 16  # the surroundings reach this many resolved frequencies to each side
+    power = np.abs(np.fft.rfft(np.nan_to_num(series), padding * len(series))) ** 2
+    peak = int(np.argmax(power))
+    if peak < padding * reach:  # drift looks the same
+        return None
+    around = max(np.median(power[max(start, 0) : start + padding * reach]) for start in (peak - padding * reach, peak))
+    # Powers are exponential, and their median from so few is itself uncertain.
+    return padding * len(series) / peak if power[peak] > 3 * np.log(len(series) / LEVEL) * around else None
+
+
+def _pattern(scores: Array, of: str, is_whitened: bool) -> Iterator[Finding]:
+    if not (lags := _neighbours(scores)):
         return
     standard = np.array([correlation * np.sqrt(pairs) for correlation, pairs in lags])
     nearest = scipy.stats.chi2.sf(np.median(standard[0] ** 2), 1)
@@ -100,7 +114,13 @@ def _pattern(lags: list[tuple[Array, int]], of: str, is_whitened: bool) -> Itera
     if min(nearest, together) < LEVEL:
         strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
         seen = f"nearby ones have a correlation of {strongest:.2f}"
-        if is_whitened:
+        if period := _ripple(scores.mean(axis=0)):
+            message = f"The residuals{of} are correlated: they hold a ripple with a period of {period:.{int(np.log10(scores.shape[1])) + 2}g} readings."
+            advice = (
+                "That is interference, or an oscillation that the model lacks. Add a sine and a cosine of that period "
+                "to extras=. It does little harm if the operator passes nothing so fast."
+            )
+        elif is_whitened:
             message = (
                 f"The residuals{of} are correlated even after whitening: {seen}. The noise is not correlated in the "
                 "stated way, so the band may be too wide or too narrow."

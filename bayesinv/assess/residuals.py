@@ -115,7 +115,8 @@ def _pattern(scores: Array, of: str, is_whitened: bool) -> Iterator[Finding]:
         strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
         seen = f"nearby ones have a correlation of {strongest:.2f}"
         if period := _ripple(scores.mean(axis=0)):
-            message = f"The residuals{of} are correlated: they hold a ripple with a period of {period:.{int(np.log10(scores.shape[1])) + 2}g} readings."
+            readings = f"{period:.{len(str(scores.shape[1])) + 1}g} readings"  # a longer record resolves more digits
+            message = f"The residuals{of} are correlated: they hold a ripple with a period of {readings}."
             advice = (
                 "That is interference, or an oscillation that the model lacks. Add a sine and a cosine of that period "
                 "to extras=. It does little harm if the operator passes nothing so fast."

@@ -6,7 +6,7 @@ At each value of them a `Conditional` holds the standard form and the posterior 
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,13 @@ from bayesinv.engines.gaussian.exact.coordinates import (
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.ranks import Ranks
 from bayesinv.engines.gaussian.exact.scales import ScalePosterior, Tie
-from bayesinv.engines.gaussian.factor.choose import Factorizer, MatrixFactorizer, _Dense, factorizer
+from bayesinv.engines.gaussian.factor.choose import (
+    DataSpace,
+    Factorizer,
+    MatrixFactorizer,
+    factorizer,
+    reduced_factorizer,
+)
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.errors import warn
 from bayesinv.noise.whitener import Whitener
@@ -48,6 +54,7 @@ class Mixture:
         self.problem, self.prior = problem, prior
         self.levels, self.coordinates = tied_levels(problem), coordinates_of(problem)
         self._is_correlated = has_unknown_correlation(problem)
+        self._is_vast: bool | None = None
         self._conditionals: dict[Point, Conditional] = {}
         self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
@@ -56,6 +63,7 @@ class Mixture:
 
     def _integrate(self, progress: bool | None) -> Cubature:
         from bayesinv._core.linalg.line import on_line
+        from bayesinv._core.linalg.sparing import sparingly
 
         if not self.coordinates:
             return Cubature(np.zeros((1, 0)), np.ones(1), self.conditional(()).scales.log_evidence, 0.0)
@@ -67,6 +75,8 @@ class Mixture:
                 return prior + self.scales(point).log_evidence if prior > -np.inf else prior
 
             log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
+            if self._in_data_space and (sparing := sparingly(log_density, len(self.coordinates))):
+                return sparing
             if effective := effective_points(self.problem, len(self.coordinates)):
                 cubature = by_importance(log_density, len(self.coordinates), effective)
             elif self._is_expensive and (sparing := on_line(lambda place: log_density((place,)))):
@@ -83,9 +93,16 @@ class Mixture:
         return cubature
 
     @property
+    def _in_data_space(self) -> bool:
+        """Whether only lengths vary, and each value of them takes the covariance of the readings."""
+        are_lengths = all(c.name in self.prior.length_names for c in self.coordinates)
+        return are_lengths and self._shared is not None and isinstance(self._shared[3], DataSpace)
+
+    @property
     def _is_expensive(self) -> bool:
-        """Whether the length alone varies, and each value of it takes a large factorization."""
-        return bool(self._ranks.chosen) and [c.name for c in self.coordinates] == ["prior_length"]
+        """Whether one length alone varies, and each value of it takes a large factorization."""
+        is_large = bool(self._ranks.chosen) or self._in_data_space
+        return is_large and [c.name for c in self.coordinates] == ["prior_length"]
 
     def _log_prior(self, point: Point) -> float:
         return sum(c.log_density(place) for c, place in zip(self.coordinates, point, strict=True))
@@ -96,8 +113,10 @@ class Mixture:
             return self._conditionals[point]
         problem = self.problem
         values = {c.name: float(c.value(place)) for c, place in zip(self.coordinates, point, strict=True)}
-        operator, whitener, factorize = self._factorizer({k: v for k, v in values.items() if k != "prior_length"})
-        center, length = self.prior.center, values.get("prior_length")
+        operator, whitener, factorize = self._factorizer(
+            {k: v for k, v in values.items() if k not in self.prior.length_names}
+        )
+        center, length = self.prior.center, self.prior.length_in(values)
         data = problem.data - operator.apply(center) if center.any() else problem.data
 
         def component(spectrum: Spectrum) -> Conditional:
@@ -112,14 +131,12 @@ class Mixture:
         else:
             found = component(factorize(length))
             # Very precise data need the faintest modes. Data that no sensible x fits would only chase their rounding.
-            if (
-                isinstance(factorize, MatrixFactorizer)
-                and factorize.blur > 0.03 * found.lam
-                and not is_vast(problem, found.prior_std)
-            ):
+            if self._is_vast is None:  # judged once, at the likely first point, so that the evidence has no jump
+                self._is_vast = is_vast(problem, found.prior_std)
+            if isinstance(factorize, MatrixFactorizer) and factorize.blur > 0.03 * found.lam and not self._is_vast:
                 found = component(factorize.whole(length))
         kept, room = self._conditionals, CACHE_BYTES
-        if self._is_expensive:  # all the nodes of its rule
+        if self._is_expensive or self._in_data_space:  # all the nodes of its rule
             room = max(room, min(10 * found.spectrum.nbytes, (self._bytes + memory.available()) // 3))
         self._bytes += found.nbytes
         while kept and self._bytes > room:
@@ -150,7 +167,7 @@ class Mixture:
                     values,
                     operator,
                     whitener,
-                    _Dense(partial(self._range.whitened, whitener), self.prior),
+                    reduced_factorizer(self._range.whitened(whitener), self.prior),
                 )
         return self._shared[1:]
 
@@ -216,7 +233,7 @@ class Mixture:
             prior = sum(c.log_height(p) for c, p in zip(self.coordinates, point, strict=True))
             return -prior - self.scales(point).peak[2] if prior > -np.inf else np.inf
 
-        if not self.coordinates:
+        if not self.coordinates or (self._in_data_space and len(self.coordinates) > 1):
             return self.heaviest
         points, steps = self.cubature.points, self.cubature.steps
         if self._is_expensive and steps is not None:  # between the nodes, a spline stands in for more factorizations

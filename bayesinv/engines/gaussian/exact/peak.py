@@ -13,7 +13,7 @@ def gaussian_mode(posterior: Posterior) -> Estimate:
     spectrum, lam = peak.spectrum, float(np.exp(-peak.scales.peak[1]))
     prior, beta = posterior.mixture.prior, peak.beta
     if posterior.mixture.coordinates and peak.truncation > 1e-8:  # the search needed fewer modes than the answer
-        spectrum = factorize(peak.operator, peak.whitener, prior, peak.values.get("prior_length"))
+        spectrum = factorize(peak.operator, peak.whitener, prior, prior.length_in(peak.values))
         beta = spectrum.project(posterior.problem.data - peak.operator.apply(prior.center))[0]
     coefficients = spectrum.coefficients(beta, lam)
     return Estimate.at_mode(

@@ -44,6 +44,7 @@ class Shared:
         assert prior is not None
         self.problem, self.prior = problem, prior
         self.is_fixed = isinstance(problem.forward, Operator) and set(problem.noise.scales) == {"noise_std"}
+        self.is_fixed &= set(prior.length_names) <= {"prior_length"}
         self._spectra: dict[float | None, Spectrum] = {}
 
     @cached_property

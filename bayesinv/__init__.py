@@ -4,6 +4,7 @@ from bayesinv import assess, bridge, engines, errors, gallery, noise, operators,
 from bayesinv._estimate import Estimate
 from bayesinv._io.files import load, read_table, save
 from bayesinv._io.report import write_report
+from bayesinv._io.vtk import to_vtk
 from bayesinv._joint import joint
 from bayesinv.assess import calibrate, check, compare
 from bayesinv.assess.describing import describe
@@ -49,5 +50,6 @@ __all__ = [
     "save",
     "subspace",
     "to_pymc",
+    "to_vtk",
     "write_report",
 ]

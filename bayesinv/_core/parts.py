@@ -15,7 +15,7 @@ from bayesinv._core.units import split
 from bayesinv.errors import InputError
 
 ARRAY_ARGUMENTS = {"std": 1, "correlated_std": 1, "profile": 1, "cov": 2, "precision": -2} | dict.fromkeys(
-    ["mean", "center", "lower", "upper", "background"]
+    ["mean", "center", "lower", "upper", "equals", "total", "background"]
 )
 """Arguments that may have labels and units: spreads, each with its power of the unit; and values, with None."""
 

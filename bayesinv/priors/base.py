@@ -26,9 +26,6 @@ _STEP = 1e-6  # of the differences, relative to the size of x
 _STORED = 400  # up to this many cells, a dense root is quickest
 
 
-Bounds = Constraints
-
-
 class Prior(Part):
     """The distribution of `x` before the data. Subclass it to write your own.
 

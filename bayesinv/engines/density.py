@@ -32,6 +32,7 @@ class LogDensity:
     Attributes
     ----------
     size : the length of `u`.
+    tolerance : zero; or for a large field of unknown length, the error of its interpolated correlations.
 
     Examples
     --------
@@ -51,6 +52,7 @@ class LogDensity:
         self._target = fit.density.target
         self._count = len(fit.density.t)
         self._root = fit.scale_root if self._count else np.zeros((0, 0))
+        self.tolerance = self._target.coordinates.error
         self.size = self._count + self._target.size
 
     def _place(self, u: Array, like: ConditionalDensity | None = None) -> tuple[ConditionalDensity, Array, float]:

@@ -20,6 +20,27 @@ from bayesinv.operators.parametric import Parametric
 from bayesinv.priors.reparameterization import Quadratic
 from bayesinv.problem import Problem
 
+_DENSE_CELLS = 400
+
+
+def obstacle(problem: Problem, *, needs_gradient: bool = False) -> str | None:
+    """Why the problem has no target, or None if it has."""
+    if not problem.prior.has_density:
+        return "the prior has no density"
+    if needs_gradient and not (problem.is_linear or problem.forward.has_gradient):
+        return "it needs the forward model's jacobian or adjoint"
+    return None
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether the problem suits matrix-free coordinates, and a posterior of low rank about a Gaussian field."""
+    gaussian = problem.prior.underlying.gaussian
+    if gaussian is None or problem.prior.is_structured or problem.grid.size <= _DENSE_CELLS or problem.is_linear:
+        return False
+    is_bounded = problem.prior.gaussian is not None and problem.noise.bounded_readings(problem.data).size
+    lengths = {name for name in gaussian.length_names if not isinstance(gaussian.scales[name], float)}
+    return not is_bounded and lengths <= {"prior_length"} and problem.prior.reparameterization().has_quadratic
+
 
 class Point(NamedTuple):
     """One evaluation. `predicted` is None where the prior rules the point out, or the model `failed`."""
@@ -123,7 +144,7 @@ class ConditionalDensity:
     @cached_property
     def basis(self) -> Operator:
         """From the prior's own coordinates to the cells, at unit `prior_std`."""
-        return self.target.coordinates.operator(self.values.get("prior_length"))
+        return self.target.coordinates.operator(self.target.coordinates.length_in(self.values))
 
     @cached_property
     def unit_basis(self) -> Array:

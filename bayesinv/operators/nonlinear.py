@@ -1,6 +1,7 @@
 """Forward models that are NumPy functions, with or without their derivatives."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from bayesinv._core.arrays import Array, as_array, as_count
 from bayesinv._core.linalg import differences
+from bayesinv._core.solves import note_solves
 from bayesinv.domains.base import Domain, as_domain
 from bayesinv.domains.grid import unit_grid
 from bayesinv.errors import InputError
@@ -59,6 +61,7 @@ class Nonlinear(NonlinearOperator):
         self._set(at=None if at is None else as_array(at, "at"), has_gradient=bool(jacobian or adjoint))
 
     def apply(self, x: Array) -> Array:
+        note_solves("forward")
         outputs = np.asarray(self._call(self.function, x))
         if outputs.dtype.kind not in "biufc":
             raise InputError(f"The forward model must return an array of numbers; got {outputs!r:.60}.")
@@ -87,6 +90,7 @@ class Nonlinear(NonlinearOperator):
 
     def _given_jacobian(self, x: Array) -> Operator:
         assert self.jacobian is not None
+        note_solves("jacobian")
         given, outputs = self._call(self.jacobian, x, derivative=True), self._output_like(x).shape
         shape = (int(np.prod(outputs)), self.grid.size)
         if not sparse.issparse(given) and not hasattr(given, "matvec"):
@@ -163,12 +167,12 @@ class Nonlinear(NonlinearOperator):
         probes = rng.standard_normal((4, len(here)))
         if np.iscomplexobj(here):
             probes = probes + 1j * rng.standard_normal(probes.shape)
-        pulled = operator.adjoint(probes).real
+        products = operator.adjoint(probes).real
         for i, direction in enumerate(np.eye(n) if n <= _EACH else rng.standard_normal((4, n)) * np.abs(x)):
             found = self.slope(x, direction, here)
             if found.value is None:
                 continue
-            given, expected = pulled @ direction, (probes.conj() @ found.value).real
+            given, expected = products @ direction, (probes.conj() @ found.value).real
             size = max(np.abs(given).max(), np.abs(found.value).max(), np.abs(expected).max())
             hidden = 1e-12 * np.abs(here).max() / found.step  # a slope that rounding hides from the differences
             allowed = (_TOLERANCE + 10 * (found.error if found.value.any() else 0.0)) * size + hidden
@@ -198,16 +202,24 @@ class _Tangent(Operator):
         like = model._output_like(x)
         self._set(model=model, x=x, shape=(like.size, len(x)), dtype=like.dtype)
 
+    @cached_property
+    def _here(self) -> Array:
+        return self.model.apply(self.x)
+
+    @cached_property
+    def _given(self) -> Operator:
+        return self.model._given_jacobian(self.x)
+
     def apply(self, x: Array) -> Array:
         if self.model.jacobian is not None:
-            return self.model._given_jacobian(self.x).apply(x)
-        here = self.model.apply(self.x)
-        slopes = [self.model.slope(self.x, row, here).value for row in x.reshape(-1, self.shape[1])]
-        return np.array([here * np.nan if s is None else s for s in slopes]).reshape(*x.shape[:-1], -1)
+            return self._given.apply(x)
+        slopes = [self.model.slope(self.x, row, self._here).value for row in x.reshape(-1, self.shape[1])]
+        return np.array([self._here * np.nan if s is None else s for s in slopes]).reshape(*x.shape[:-1], -1)
 
     def adjoint(self, y: Array) -> Array:
         assert self.model.adjoint is not None
         shape, n = self.model._output_like(self.x).shape, self.shape[1]
+        note_solves("adjoint", y.size // self.shape[0])
         rows = [
             np.array(self.model._call(self.model.adjoint, self.x, v.reshape(shape), derivative=True)).real.reshape(-1)
             for v in y.reshape(-1, self.shape[0])
@@ -218,10 +230,10 @@ class _Tangent(Operator):
 
     def to_dense(self) -> Array:
         if self.model.jacobian is not None:
-            return self.model._given_jacobian(self.x).to_dense()
+            return self._given.to_dense()
         self._require_dense()
         m, n = self.shape
         if m > 4 * n:  # tall: differences take fewer calls
-            return differences.jacobian(self.model._attempt, self.x, self.model.apply(self.x))
+            return differences.jacobian(self.model._attempt, self.x, self._here)
         matrix = self.adjoint(np.eye(m))
         return matrix + 1j * self.adjoint(1j * np.eye(m)) if self.dtype.kind == "c" else matrix

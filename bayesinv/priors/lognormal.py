@@ -1,6 +1,7 @@
 """Positive unknowns whose logarithm is Gaussian."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +41,9 @@ class LogNormal(Prior):
 
     def with_boundary(self, boundary: str | None) -> Self:
         return self._with(base=self.base.with_boundary(boundary))
+
+    def with_sensitivity(self, sensitivity: Callable[[], Array]) -> Self:
+        return self._with(base=self.base.with_sensitivity(sensitivity))
 
     def bind(self, grid: Domain) -> Self:
         base = self.base.bind(grid)

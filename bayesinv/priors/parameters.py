@@ -64,6 +64,11 @@ class Parameters(Prior):
             return frozen(self.start)
         return frozen([1.0 if p is None else p.center for p in self.distributions.values()])
 
+    @property
+    def reference_point(self) -> Array | None:
+        """The medians. A start says nothing of the size of the data, and a flat parameter has no typical value."""
+        return self._with(start=None).center if all(self.distributions.values()) else None
+
     def as_vector(self, start: Any) -> Array:
         """A starting point, from a list or from a dictionary of some of the parameters."""
         if isinstance(start, Mapping):
@@ -186,6 +191,14 @@ class Named(Reparameterization):
 
     def gradient(self, z: Array, v: Array, values: Values) -> tuple[Array | float, Array | float]:
         return 0.0, derivatives(self._terms, v, 1e-3 * self.spread)[0]
+
+    def curvature(self, x: Array, values: Values, scales: Array) -> Array:
+        bends = np.zeros(len(x))
+        for i, distribution in self.proper.items():
+            step = 1e-3 * min(scales[i], float(np.ptp(distribution.quantile([0.16, 0.84]))))
+            inside = np.clip(x[i], self.lower[i] + 3 * step, self.upper[i] - 3 * step)
+            bends[i] = -derivatives(distribution.logpdf, np.array([inside]), np.array([step]))[1][0]
+        return np.diag(bends)
 
     def quadratic(self, z: Array, v: Array, barrier: float) -> tuple[float, Quadratic]:
         # The Jacobian of the free coordinate acts as a barrier, so without it the peak is that of x, bounds and all.

@@ -18,6 +18,7 @@ from bayesinv._core.scales import LOG_2PI, Values
 from bayesinv.domains.base import on_grid
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.priors.constraints import Constraints
+from bayesinv.priors.lengths import ERROR, InterpolatedField, LengthLattice
 
 
 class Quadratic(NamedTuple):
@@ -65,6 +66,30 @@ class Reparameterization(ABC):
     @property
     def can_draw(self) -> bool:
         return not self.flat.any()
+
+    @property
+    def error(self) -> float:
+        """How far the correlations that `operator` gives may be from the prior's."""
+        return 0.0
+
+    def length_in(self, values: Values) -> Any:
+        """What `basis` and `operator` take as `length`."""
+        return None
+
+    def curvature(self, x: Array, values: Values, scales: Array) -> Array | None:
+        """Minus the Hessian of the prior's log density in `x`, or None at a kink.
+
+        It is found by differences, at fractions of the `scales` over which the likelihood changes.
+        """
+        steps = np.where(np.isfinite(scales), scales, np.abs(x).max() or 1.0)
+
+        def differenced(steps: Array) -> Array:
+            rise = self.prior.gradient(x - np.diag(steps), values) - self.prior.gradient(x + np.diag(steps), values)
+            return np.asarray(rise / (2 * steps[:, None]))
+
+        steps = np.fmin(steps, np.abs(differenced(1e-2 * steps).diagonal()) ** -0.5)
+        wide, narrow = differenced(1e-2 * steps), differenced(1e-3 * steps)
+        return (wide + wide.T) / 2 if np.abs((wide - narrow) * np.outer(steps, steps)).max() < 1e-2 else None
 
     def stretch(self, values: Values) -> Array:
         """What the unit basis's columns are multiplied by."""
@@ -127,7 +152,7 @@ class Centered(Reparameterization):
         self.prior = prior
         self.offset = np.array(prior.center, dtype=float).reshape(-1)
         self.flat = np.ones(prior.grid.size, dtype=bool)
-        self.constraints = _as_constraints(prior.constraints)
+        self.constraints = prior.constraints
         self._can_draw = can_draw
 
     @property
@@ -165,7 +190,7 @@ class Whitening(Reparameterization):
         self.prior = prior
         self.gaussian = gaussian
         self.offset = np.array(gaussian.center)
-        self._has_length = not isinstance(gaussian.scales.get("prior_length", 1.0), float)
+        self._has_length = any(not isinstance(gaussian.scales[name], float) for name in gaussian.length_names)
 
     def matrix_free(self) -> Self:
         other = copy.copy(self)
@@ -175,18 +200,30 @@ class Whitening(Reparameterization):
     @cached_property
     def flat(self) -> Array:  # type: ignore[override]
         if self.is_matrix_free:
-            width, null = self._field.width, self._field.null.shape[1]
+            field = self._field(self._lattice.typical if self._has_length else None)
+            width, null = field.width, field.null.shape[1]
         elif self._has_length:
             width, null = len(self.offset), 0
         else:
             width, null = self._fixed[1], self._fixed[0].shape[1] - self._fixed[1]
         return np.arange(width + null) >= width
 
+    @property
+    def error(self) -> float:
+        return ERROR if self.is_matrix_free and self._has_length else 0.0
+
+    def _field(self, length: float | None) -> Field:
+        if self._has_length and length is not None:
+            return InterpolatedField(self._lattice, length)
+        return self._known_field
+
     @cached_property
-    def _field(self) -> Field:
-        """At a typical length, if that is unknown."""
-        length = self.gaussian.default_hyperprior("prior_length", 1.0).median if self._has_length else None
-        return self.gaussian.field(length)  # type: ignore[no-any-return]
+    def _known_field(self) -> Field:
+        return self.gaussian.field()  # type: ignore[no-any-return]
+
+    @cached_property
+    def _lattice(self) -> LengthLattice:
+        return LengthLattice(self.gaussian)
 
     @cached_property
     def _fixed(self) -> tuple[Array, int]:
@@ -197,7 +234,7 @@ class Whitening(Reparameterization):
     def operator(self, length: float | None) -> Operator:
         if not self.is_matrix_free:
             return super().operator(length)
-        return _FieldBasis(self.gaussian.field(length) if self._has_length else self._field)
+        return _FieldBasis(self._field(length))
 
     def basis(self, length: float | None) -> Array:
         if self.is_matrix_free:
@@ -209,6 +246,9 @@ class Whitening(Reparameterization):
         root = self.gaussian.root(length).matrix
         variances, vectors = np.linalg.eigh(root @ root.T)
         return np.asarray(vectors * np.sqrt(np.maximum(variances, 0)) @ vectors.T)
+
+    def length_in(self, values: Values) -> Any:
+        return self.gaussian.length_in(values)
 
     def norm(self, z: Array) -> float:
         return float(np.linalg.norm(z[~self.flat]))
@@ -223,7 +263,7 @@ class ReferenceWhitening(Whitening):
     def __init__(self, prior: Any, gaussian: Any) -> None:
         super().__init__(prior, gaussian)
         self.mixture = prior.underlying.scale_mixture
-        self.constraints = _as_constraints(prior.constraints)
+        self.constraints = prior.constraints
         self._last_mass = (np.nan, np.nan)
 
     def matrix_free(self) -> Self:
@@ -294,8 +334,3 @@ class _FieldBasis(Operator):
 
 def _require_dense(n: int) -> None:
     memory.require(48 * n * n, f"A dense basis for {n} unknowns", "Use fewer cells, or a Gaussian prior.")
-
-
-def _as_constraints(stated: Any) -> Constraints | None:
-    """A prior may state only a pair of bounds."""
-    return stated if stated is None or isinstance(stated, Constraints) else Constraints(*stated)

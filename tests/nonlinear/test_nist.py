@@ -6,7 +6,6 @@ from numpy import exp
 from numpy.testing import assert_allclose
 
 import bayesinv as bi
-from bayesinv.engines.laplace import fit_laplace
 
 MODELS = {
     "BoxBOD": lambda b, t: b[0] * (1 - exp(-b[1] * t)),
@@ -20,28 +19,32 @@ MODELS = {
 }
 
 
-def read(data_dir, name, noise_known=False):
-    """The problem, and columns of the two starts, the certified values and their standard deviations."""
+def read(data_dir, name):
+    """The problem, and columns of the two starts, the certified values and their stds; and the residual std."""
     lines = (data_dir / "nist_strd" / f"{name}.dat").read_text().splitlines()
     table = np.array([line.split()[2:] for line in lines[40:60] if line.split()[1:2] == ["="]], dtype=float)
     std = next(float(line.split()[-1]) for line in lines if line.startswith("Residual Standard"))
     y, t = np.loadtxt(lines[60:]).T
     forward = bi.operators.Nonlinear(lambda b: MODELS[name](b, t), len(table))
     prior = bi.priors.Parameters(*(f"b{i + 1}" for i in range(len(table))))
-    return bi.Problem(forward, y, prior=prior, noise=bi.noise.Gaussian(std=std if noise_known else None)), table.T
+    return bi.Problem(forward, y, prior=prior), table.T, std
 
 
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize("name", MODELS)
 def test_certified_values(data_dir, name, start):
-    problem, table = read(data_dir, name)
-    assert_allclose(bi.map_estimate(problem, start=table[start]).x, table[2], rtol=1e-6)
+    problem, table, std = read(data_dir, name)
+    estimate = bi.map_estimate(problem, start=table[start])
+    assert_allclose(estimate.x, table[2], rtol=1e-6)
+    assert_allclose(estimate.std, table[3], rtol=1e-5)
+    assert estimate.scales["noise_std"] == pytest.approx(std, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_certified_standard_deviations(data_dir, name):
-    problem, table = read(data_dir, name, noise_known=True)
-    assert_allclose(np.linalg.norm(fit_laplace(problem, table[2]).root, axis=1), table[3], rtol=1e-5)
+    problem, table, std = read(data_dir, name)
+    known = problem.replace(noise=bi.noise.Gaussian(std=std))
+    assert_allclose(bi.map_estimate(known, start=table[2]).std, table[3], rtol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "start"), [("BoxBOD", [170, 200]), ("Eckerle4", [1, 1, 1])])

@@ -41,6 +41,9 @@ def slope(along: Callable[[float], Array | None], here: Array, step: float, long
                 best = last
             if last.error > before.error and (factor > 1 or before.error < 0.1):
                 break
+    if _ENOUGH < best.error < 0.1:  # a model that prints few digits has its best step between those that were tried
+        between = [step for step in (best.step * _FACTOR**0.5, best.step / _FACTOR**0.5) if step <= longest]
+        best = min([best, *(difference(along, here, step) for step in between)], key=lambda found: found.error)
     # With no step at which the function looks straight, a far one says even less than the first.
     return best if best.error < 0.1 or first.value is None else first
 

@@ -7,82 +7,103 @@ import numpy as np
 
 from bayesinv._core import progress
 from bayesinv._core.arrays import as_count
-from bayesinv._core.parallel import limit_cores
+from bayesinv._core.parallel import Executor, limit_cores
 from bayesinv._core.seeds import as_seed, stream
+from bayesinv._core.solves import as_details, count_solves
 from bayesinv._estimate import Estimate
-from bayesinv.engines.base import Draws, Engine, Request, refuse_options
+from bayesinv.engines.base import Cost, Draws, Engine, Request, refuse_options
+from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
-from bayesinv.engines.laplace.estimate import mode, mode_at, peak_of_draws, several_modes
-from bayesinv.engines.laplace.search import SETTLED
+from bayesinv.engines.laplace.estimate import mode, mode_at, peak_of_draws
+from bayesinv.engines.laplace.fit import LaplaceFit
+from bayesinv.engines.laplace.posterior import LaplacePosterior
+from bayesinv.engines.laplace.weights import Weighted, draw, warnings_of, weigh
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
-from bayesinv.errors import BayesinvError, warn
-from bayesinv.operators.base import attempt
+from bayesinv.engines.target import is_large, obstacle
+from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
-
-_CHECKED = 200  # draws at which the true density is evaluated
-_POOR = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Engine):
-    """The Laplace approximation. It is not exact, and says how far it is off.
+    """The Laplace approximation: a Gaussian about the mode, of low rank for a large field. It is not exact.
 
-    Independent draws: the scales from a Gaussian about their peak, and `x` from a Gaussian given them.
+    Its draws are weighed against the true density. Where the weights' Pareto k is at most 0.7 they correct the draws,
+    and where it is not, there is a warning. The result records `pareto_k`, whether it was `corrected`, and the
+    `efficiency`: the fraction of the draws that count, which is 1 if the approximation is exact.
 
-    The result's `efficiency` is the share of some draws that would count after importance weighting: 1 if exact.
+    Parameters
+    ----------
+    start : the `x` from which the search for the mode begins.
+
+    Examples
+    --------
+    >>> model = bi.operators.Nonlinear(np.exp, 2)
+    >>> problem = bi.Problem(model, [1.0, 2.0], noise=bi.noise.Gaussian(std=0.05), prior=bi.priors.Gaussian(std=1))
+    >>> idata = bi.sample(problem, 100, method=bi.engines.Laplace(), rng=0)
     """
 
     name = "laplace"
     start: Any = None
 
     def unsupported(self, problem: Problem) -> str | None:
-        return "a bounded or non-smooth prior is nothing like a Gaussian" if problem.prior.is_structured else None
+        if problem.prior.is_structured:
+            return "a bounded or non-smooth prior is nothing like a Gaussian"
+        return obstacle(problem)
+
+    def _fit(self, problem: Problem, seed: int, count: int, executor: Executor) -> tuple[LaplaceFit, Weighted]:
+        with limit_cores(1), np.errstate(all="ignore"):
+            fit = fit_laplace(problem, self.start, executor=executor)
+            weighted = weigh(fit, seed, count)
+            messages = warnings_of(fit, weighted)
+        for message in messages:
+            warn(message)
+        return fit, weighted
 
     def sample(self, problem: Problem, request: Request) -> Draws:
-        count, rng = request.chains * request.draws, stream(request.seed, 0)
+        shape, rng = (request.chains, request.draws), stream(request.seed, 0)
+        count = request.chains * request.draws
+        with count_solves() as solves:
+            fit, weighted = self._fit(problem, request.seed, count, request.executor)
+        corrected = weighted.is_usable and weighted.is_needed
+        chosen = weighted.resample(count, rng) if corrected else None
+        x, rows = request.allocate(problem.grid.size), []
         with limit_cores(1), np.errstate(all="ignore"), progress.bar(count, "Drawing", request.progress) as advance:
-            fit = fit_laplace(problem, self.start)
-            target, scales = fit.density.target, len(fit.density.t)
-            x, weights = request.allocate(target.cells), []
-            values = {name: np.empty(x.shape[:2]) for name in [*target.hyperpriors, *target.extras]}
-            for index in range(max(count, _CHECKED)):
-                density, gaussian, white = fit.density, fit.gaussian, rng.standard_normal(scales + target.size)
-                if scales:
-                    density = target.conditional(fit.density.t + fit.scale_root @ white[:scales], fit.density)
-                    if (found := attempt(fit.linearization.gaussian, density)) is None:
-                        raise BayesinvError(f'The model fails at {density.values}, which were drawn. Use method="mh".')
-                    gaussian = found
-                z = gaussian.from_white(white[scales:])
-                if index < _CHECKED:
-                    weights.append(density.evaluate(z).log_density + gaussian.log_volume + white @ white / 2)
-                if index < count:
-                    v, place = density.latent(z), (index % request.chains, index // request.chains)
-                    x[place] = target.x(v)
-                    drawn = density.values | dict(zip(target.extras, v[target.cells :], strict=True))
-                    for name, column in values.items():
-                        column[place] = drawn[name]
-                    advance()
-            relative = np.nan_to_num(np.exp(np.array(weights) - max(weights)))
-            efficiency = float(np.nan_to_num(relative.mean() ** 2 / (relative**2).mean()))
-        if fit.rival:
-            warn(several_modes(fit.rival))
-        if efficiency < _POOR or fit.found.distance > 100 * SETTLED:
-            warn(
-                f"The Laplace approximation is poor here: its efficiency is {efficiency:.2g}, where 1 is exact, so its "
-                'error bars may be wrong. Use method="auto".'
-            )
+            for index in range(count):
+                own = draw(fit, rng) if chosen is None else (weighted.x[chosen[index]], weighted.values[chosen[index]])
+                x[index % request.chains, index // request.chains] = own[0]
+                rows.append(own[1])
+                advance()
+        details = {"efficiency": weighted.efficiency, "pareto_k": weighted.pareto_k, "corrected": int(corrected)}
         return Draws(
             x=x,
-            values=values,
-            stats={"diverging": np.zeros(x.shape[:2], dtype=bool)},
+            values={name: np.reshape([row[name] for row in rows], shape[::-1]).T for name in rows[0]},
+            stats={"diverging": np.zeros(shape, dtype=bool)},
             independent=True,
             exact=False,
-            tolerance=np.nan,
-            details={"approximation": "Laplace", "efficiency": efficiency},
+            tolerance=weighted.tolerance,
+            details={"approximation": "Laplace", **details, **as_details(solves)},
         )
 
+    def posterior(self, problem: Problem, **options: Any) -> LaplacePosterior:
+        """`options` are `start`, `executor`, and the `draws` and `rng` of the importance weights."""
+        engine = Laplace(start=options.pop("start", self.start))
+        seed, draws = as_seed(options.pop("rng", 0)), as_count(options.pop("draws", 2000), "draws")
+        executor = options.pop("executor", None)
+        options.pop("progress", None)
+        refuse_options("posterior", options, "the Laplace approximation takes start, executor, draws and rng")
+        with count_solves() as solves:
+            fit, weighted = engine._fit(problem, seed, draws, executor)
+        return LaplacePosterior(fit, weighted, solves)
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        count = request.chains * request.draws
+        return general_cost(problem, 300 if is_large(problem) else 2 * count, 2 * count)
+
     def mode(self, problem: Problem, **options: Any) -> Estimate:
+        if reason := obstacle(problem):
+            raise InputError(f"There is no MAP estimate: {reason}. Take the mean or median of sample(problem).")
         options = {"start": self.start} | options
         if problem.prior.reparameterization().has_quadratic:
             return mode(problem, **options)

@@ -47,6 +47,14 @@ class DenseGaussian(NamedTuple):
     def whiten(self, z: Array) -> Array:
         return np.asarray((z - self.mean) @ self.triangle.T)
 
+    def contract(self, gradient: Array) -> Array:
+        """A gradient in the standard normal coordinates, from one in `z`."""
+        return np.asarray(blas.dtrsv(self.triangle, gradient, trans=1))
+
+    def solve(self, gradient: Array) -> Array:
+        """The covariance applied to a vector."""
+        return np.asarray(blas.dtrsv(self.triangle, self.contract(gradient)))
+
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
@@ -133,6 +141,12 @@ class Linearization:
     def gaussian(self, density: ConditionalDensity) -> DenseGaussian:
         """The posterior of `z`."""
         return DenseGaussian.of(*self.system(density))
+
+    def moments(self, density: ConditionalDensity) -> tuple[Array, Array]:
+        """The mean and variance of `v` in each cell."""
+        gaussian, cells = self.gaussian(density), density.target.cells
+        root = density.expand(solve_triangular(gaussian.triangle, np.eye(len(gaussian.mean))).T)[:, :cells]
+        return density.latent(gaussian.mean)[:cells], np.einsum("ij,ij->j", root, root)
 
     def log_marginal(self, density: ConditionalDensity) -> float:
         """The log marginal posterior of `t`, up to a constant."""

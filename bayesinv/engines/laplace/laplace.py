@@ -7,11 +7,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayesinv._core.arrays import Array
+from bayesinv._core.parallel import Executor
 from bayesinv.engines.gaussian.factor.dense import check_proper
 from bayesinv.engines.laplace.fit import REACH, LaplaceFit
+from bayesinv.engines.laplace.newton import fit_low_rank
 from bayesinv.engines.laplace.search import SETTLED, feasible, search
 from bayesinv.engines.laplace.variational import fit_variational
-from bayesinv.engines.target import ConditionalDensity, Point, Target
+from bayesinv.engines.target import ConditionalDensity, Point, Target, is_large
 from bayesinv.errors import ImproperPosteriorError, InputError
 from bayesinv.operators.base import attempt
 from bayesinv.problem import Problem
@@ -21,7 +23,7 @@ _BARRIER = 1e-3  # the weight of the barriers at bounds
 _RIVAL = 0.01  # a second mode matters if it holds this much, relative to the first
 
 
-def _at_scales(fit: LaplaceFit, t: Array, tolerance: float) -> LaplaceFit:
+def at_scales(fit: LaplaceFit, t: Array, tolerance: float) -> LaplaceFit:
     """The approximation at other scales, searched for from this one."""
     density = fit.density.target.conditional(t, fit.density)
     guess = attempt(lambda: fit.linearization.gaussian(density).mean)
@@ -37,12 +39,13 @@ def _climb(density: ConditionalDensity, start: Point, tolerance: float, evaluati
     )
 
 
-def fit_laplace(problem: Problem, start: Any = None) -> LaplaceFit:
+def fit_laplace(problem: Problem, start: Any = None, *, dense: bool = False, executor: Executor = 1) -> LaplaceFit:
     """The approximation about the best mode that is found; with `start`, about the one that is reached from there.
 
-    It raises if there is no Gaussian, since the data leave a flat direction free.
+    It raises if there is no Gaussian, since the data leave a flat direction free. A large problem gets a
+    Gaussian of low rank, unless it must be `dense`, and a large black box is differenced on the `executor`.
     """
-    return determined(locate(Target(problem), start))
+    return determined(locate(Target(problem, matrix_free=not dense and is_large(problem)), start, executor))
 
 
 def determined(fit: LaplaceFit) -> LaplaceFit:
@@ -55,11 +58,13 @@ def determined(fit: LaplaceFit) -> LaplaceFit:
     return fit
 
 
-def locate(target: Target, start: Any) -> LaplaceFit:
+def locate(target: Target, start: Any, executor: Executor = 1, tolerance: float = 0.1) -> LaplaceFit:
     """As `fit_laplace`, but for that check. Its scales are the peak for the model as linearized at the mode."""
     with np.errstate(all="ignore"):
         density = target.conditional(target.start)
         point = feasible(density, None if start is None else target.coordinates.as_start(start))
+        if target.coordinates.is_matrix_free:
+            return fit_low_rank(density, point, tolerance, executor)
         fit = _climb(density, point, 0.01) if target.coordinates.has_quadratic else fit_variational(density, point)
         if not fit.found.jacobian.size:
             raise InputError(
@@ -87,7 +92,7 @@ def with_scales(fit: LaplaceFit) -> LaplaceFit:
         t = fit.best_scales(REACH * 0.8 ** max(turn - 10, 0))  # a shrinking reach ends any cycle
         if t is fit.density.t:
             break
-        moved = _at_scales(fit, t, 0.01)
+        moved = at_scales(fit, t, 0.01)
         if not moved.found.jacobian.size:
             break
         fit = moved
@@ -133,12 +138,12 @@ def polish(fit: LaplaceFit) -> tuple[LaplaceFit, bool]:
     root, t = fit.scale_root, fit.density.t
 
     def depth(white: Array) -> float:
-        moved = attempt(_at_scales, fit, t + root @ white, SETTLED**2)
+        moved = attempt(at_scales, fit, t + root @ white, SETTLED**2)
         return min(fit.log_marginal - (-np.inf if moved is None else moved.log_marginal), 1e12)
 
     def with_slope(white: Array) -> tuple[float, Array]:
         moves = 0.01 * np.eye(len(t))
         return depth(white), np.array([depth(white + move) - depth(white - move) for move in moves]) / 0.02
 
-    best = minimize(with_slope, np.zeros(len(t)), jac=True, method="BFGS", options={"gtol": 1e-3, "maxiter": 30})
-    return replace(_at_scales(fit, t + root @ best.x, SETTLED), rival=fit.rival), bool(np.abs(best.jac).max() < 0.05)
+    best = minimize(with_slope, np.zeros(len(t)), jac=True, method="BFGS", options={"gtol": 3e-4, "maxiter": 30})
+    return replace(at_scales(fit, t + root @ best.x, SETTLED), rival=fit.rival), bool(np.abs(best.jac).max() < 0.05)

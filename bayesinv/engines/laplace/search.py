@@ -30,7 +30,7 @@ class Found(NamedTuple):
     distance: float
 
 
-class _Arrived(Exception):
+class Arrived(Exception):
     """Ends SciPy's search, whose own tolerances depend on the units."""
 
 
@@ -76,7 +76,7 @@ class _Search:
             return self.rows
         jacobian = attempt(density.jacobian, point.v)
         if jacobian is None or point.predicted is None or not np.isfinite(jacobian).all():
-            raise _Arrived
+            raise Arrived
         design, target = density.whiten(point.predicted, jacobian, self._weights(point.predicted))
         gaps, slopes = density.gaps(point, jacobian)
         weights = np.full(len(gaps), self.barrier**0.5)  # with `rows`, the quadratic of `barrier · Σ ln |gap|`
@@ -84,7 +84,7 @@ class _Search:
         design, target = np.vstack([design, rows]) @ density.unit_basis * density.stretch, np.r_[target, weights]
         prior = density.quadratic(point, self.barrier)[1]
         if not (np.isfinite(design).all() and np.isfinite(prior).all()):
-            raise _Arrived
+            raise Arrived
         self.step, distance = _step(design, target, prior)
         # Exact data leave a posterior narrower than rounding, and then no step can come nearer.
         if (np.abs(density.latent(point.z + self.step) - point.v) <= 1e-12 * np.abs(point.v)).all():
@@ -92,11 +92,11 @@ class _Search:
         self.best, self.linearized = Found(point, jacobian, distance), point
         self.rows: Array = np.vstack([design, np.diag(prior.root)])
         if distance <= self.tolerance:
-            raise _Arrived
+            raise Arrived
         return self.rows
 
     def run(self, evaluations: int) -> Found:
-        with suppress(_Arrived):
+        with suppress(Arrived):
             for restart in range(_RESTARTS):  # each renews the scaling of the flat coordinates
                 self.trial = before = self.best.point
                 rows, flat = self.jacobian(before.z), self.density.target.flat
@@ -178,3 +178,16 @@ def _levels(density: ConditionalDensity) -> Iterator[Array]:
                 yield center + sign * shift
             else:
                 yield constraints.inward(center + sign * shift * constraints.is_box, shift)
+
+
+def roughness(density: ConditionalDensity, point: Point, step: Array) -> float:
+    """The scatter of the log density about a smooth curve, along a `step` of one posterior standard deviation.
+
+    A model that prints few digits, or iterates to a tolerance, has some (Moré and Wild 2011). No search can see a gain
+    that is smaller.
+    """
+    places = np.linspace(-0.2, 0.2, 17)
+    heights = np.array([density.evaluate(point.z + place * step).log_density for place in places]) - point.log_density
+    if not np.isfinite(heights).all():
+        return 0.0
+    return float(np.std(heights - np.polyval(np.polyfit(places, heights, 4), places), ddof=5))

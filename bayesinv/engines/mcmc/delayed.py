@@ -19,6 +19,7 @@ class Surrogate:
 
     def __init__(self, target: Target, cheap: Any, fit: LaplaceFit | None) -> None:
         problem = target.problem
+        fit = None if target.coordinates.is_matrix_free else fit  # which holds no whole Jacobian to match
         if isinstance(problem.forward, Parametric) or isinstance(cheap, Parametric):
             raise InputError("cheap= cannot be used with a Parametric operator. Make its parameters part of x.")
         if callable(cheap) and not isinstance(cheap, NonlinearOperator) and not hasattr(cheap, "matvec"):

@@ -1,4 +1,4 @@
-"""The kernel of `mh` and `pcn`: moves of `x` at fixed scales, and then moves of the scales.
+"""The kernel of `mh`, `pcn` and `hmc`: moves of `x` at fixed scales, and then moves of the scales.
 
 `x` moves in coordinates that the Laplace approximation makes standard normal *at the current scales*. When the scales
 move, those coordinates are held, so `x` follows them and no funnel forms. Any such map leaves the target exact.
@@ -25,6 +25,9 @@ from bayesinv.errors import InputError
 from bayesinv.operators.base import attempt
 
 Proposal: TypeAlias = Callable[[Array, np.random.Generator], tuple[Any, float]]
+
+_LONGEST = 100  # steps in a trajectory
+_DIVERGED = 1000.0  # an error in the energy from which no trajectory returns
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +109,10 @@ class _Walker:
         self.frame = self._frame(self.density)
         self.u = self._coordinates()
         self.chances: list[float] = []
-        self.counts = {"n_steps": 0, "evaluations": 0, "failures": 0}
+        self.counts = {"n_steps": 0, "evaluations": 0, "failures": 0} | (
+            {"gradients": 0} if kernel.move.kind == "hmc" else {}
+        )
+        self._last_force: tuple[Point, Array | None] | None = None
 
     def _frame(self, density: ConditionalDensity) -> DenseGaussian | None:
         fit = self.kernel.fit
@@ -137,7 +143,10 @@ class _Walker:
         steps = state["x_repeats"]
         self.counts["n_steps"] += steps
         self.constraints = self._constraints()
-        if kernel.surrogate is None:
+        if kernel.move.kind == "hmc":
+            for factor in kernel.move.factors(steps, self.rng):
+                self._trajectory(state["x_step"] * factor)
+        elif kernel.surrogate is None:
             self._move_x(steps, lambda z: self._evaluate(self.density, z))
         else:
             self._move_x_delayed(steps, kernel.surrogate)
@@ -172,6 +181,41 @@ class _Walker:
             self.chances.append(chance)
             if accepted:
                 self.u, self.point = u, point
+
+    def _force(self, point: Point, u: Array) -> Array | None:
+        """The gradient in `u` of the log density's departure from a standard normal."""
+        if self._last_force is None or self._last_force[0] is not point:
+            assert self.frame is not None
+            gradient = None if point.predicted is None else attempt(self.density.gradient, point)
+            self.counts["gradients"] += point.predicted is not None
+            is_finite = gradient is not None and np.isfinite(gradient).all()
+            self._last_force = point, self.frame.contract(gradient) + u if gradient is not None and is_finite else None
+        return self._last_force[1]
+
+    def _trajectory(self, step: float) -> None:
+        """Exact rotations about the normal for about a quarter turn, between kicks from the departure."""
+        step = min(step, math.pi / 2)
+        count = min(math.ceil(self.rng.uniform(0.6, 1.2) * math.pi / 2 / step), _LONGEST)
+        u, point, velocity = self.u, self.point, self.rng.standard_normal(len(self.u))
+        energy, log_ratio = float(velocity @ velocity) / 2 - point.log_density, -np.inf
+        force = first = self._force(point, u)
+        for _ in range(count if first is not None else 0):
+            assert force is not None
+            velocity = velocity + step / 2 * force
+            u, velocity = math.cos(step) * u + math.sin(step) * velocity, math.cos(step) * velocity - math.sin(step) * u
+            point = self._evaluate(self.density, self._z(u, self.frame))
+            if (force := self._force(point, u)) is None:
+                log_ratio = -np.inf
+                break
+            velocity = velocity + step / 2 * force
+            if (log_ratio := energy - float(velocity @ velocity) / 2 + point.log_density) < -_DIVERGED:
+                break
+        accepted, chance = self._accepts(log_ratio, self.kernel.move)
+        self.chances.append(chance)
+        if accepted:
+            self.u, self.point = u, point
+        else:
+            self._last_force = self.point, first
 
     def _ask_user(self, proposal: Proposal, evaluate: Callable[[Array], Point]) -> tuple[Point, float]:
         """A user's proposal for `x`, and its Hastings term as one for `z`."""

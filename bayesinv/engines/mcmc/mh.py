@@ -2,21 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
+from bayesinv._core.solves import as_details, count_solves
 from bayesinv._io.files.source import PathLike
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.laplace.estimate import several_modes
 from bayesinv.engines.mcmc.chains import run_chains
+from bayesinv.engines.mcmc.checkpoint import _opened, saved_seed
 from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.metropolis import Metropolis, Proposal
 from bayesinv.engines.mcmc.moves import Move
-from bayesinv.engines.target import Target
+from bayesinv.engines.target import Target, is_large, obstacle
 from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
 
@@ -31,7 +35,20 @@ class MH(Engine):
 
     A random walk shaped by the Laplace approximation (by the prior, if not `informed`) and by the warm-up.
 
-    `proposal(x, rng)` replaces the walk. It returns the new `x` and `ln q(x | new) - ln q(new | x)`.
+    Parameters
+    ----------
+    tune : the draws of the warm-up, which are dropped.
+    steps : the steps in one draw. By default the warm-up chooses.
+    informed : whether the Laplace approximation shapes the steps.
+    start : the `x` from which the search for the mode, or else each chain, begins.
+    proposal : `proposal(x, rng)` replaces the walk. It returns the new `x` and `ln q(x | new) - ln q(new | x)`.
+    cheap : a cheap forward model, for delayed acceptance.
+    checkpoint : a file to which the run is saved as it goes, and from which it continues.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(1), [1.0], noise=bi.noise.Gaussian(std=1), prior=bi.priors.Gaussian(std=1))
+    >>> idata = bi.sample(problem, 800, chains=1, method=bi.engines.MH(tune=50), rng=0)
     """
 
     name = "mh"
@@ -42,6 +59,13 @@ class MH(Engine):
     proposal: Proposal | None = None
     cheap: Any = None
     checkpoint: PathLike | None = None
+
+    def unsupported(self, problem: Problem) -> str | None:
+        return obstacle(problem)
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        sweeps = request.chains * (self.tune + request.draws * request.thin)
+        return general_cost(problem, sweeps * (self.steps or 2 * problem.grid.size + 6), 4 * sweeps)
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         if self.proposal is not None and not callable(self.proposal):
@@ -63,7 +87,7 @@ class MH(Engine):
 def run_metropolis(
     problem: Problem,
     request: Request,
-    kind: Literal["walk", "pcn"],
+    kind: Literal["walk", "pcn", "hmc"],
     tune: int,
     steps: int | None,
     informed: bool,
@@ -78,9 +102,10 @@ def run_metropolis(
     tune, steps = as_count(tune, "tune", least=0), None if steps is None else as_count(steps, "steps")
     if not isinstance(informed, bool | np.bool_):
         raise InputError(f"informed must be True or False; got {informed!r}.")
-    with limit_cores(1):  # the draws must not change with the number of BLAS threads
-        fit = fit_laplace(problem, start) if informed else None
-        target = Target(problem) if fit is None else fit.density.target
+    dense = kind == "walk" or not is_large(problem) or _was_dense(checkpoint)
+    with limit_cores(1), count_solves() as solves:  # the draws must not change with the number of BLAS threads
+        fit = fit_laplace(problem, start, dense=dense, executor=request.executor) if informed else None
+        target = Target(problem, matrix_free=not dense) if fit is None else fit.density.target
         origin = None if start is None else target.coordinates.as_start(start)
         surrogate = None if cheap is None else Surrogate(target, cheap, fit)
         if proposal is not None:
@@ -92,20 +117,34 @@ def run_metropolis(
             )
     move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
     kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
-    settings: dict[str, Any] = {"method": "mh" if kind == "walk" else "pcn", "steps": steps, "start": origin}
+    settings: dict[str, Any] = {"method": "mh" if kind == "walk" else kind, "steps": steps, "start": origin}
     settings |= {"informed": bool(informed), "beta": angle and round(math.sin(angle), 12), "proposal": proposal}
     settings["cheap"] = None if surrogate is None else surrogate.problem.forward
+    settings |= {} if dense else {"coordinates": "field"}
     found = run_chains(problem, request, kernel, tune=tune, checkpoint=checkpoint, settings=settings)
     counts = {name: int(found.stats[name].sum()) for name in ("evaluations", "failures")}
     report_failures(**counts)
     if fit is not None and fit.rival:
         warn(several_modes(fit.rival))
-    return replace(found, details={**found.details, **counts})
+    if not problem.is_linear:
+        solves["forward"] += counts["evaluations"]
+        derivative = "jacobian" if solves["jacobian"] else "adjoint"
+        solves[derivative] += int(found.stats["gradients"].sum()) if "gradients" in found.stats else 0
+    error = target.coordinates.error
+    return replace(found, exact=not error, tolerance=error, details={**found.details, **counts, **as_details(solves)})
+
+
+def _was_dense(checkpoint: PathLike | None) -> bool:
+    """Whether a run that is to be continued began in dense coordinates, as all did before there were others."""
+    if checkpoint is None or saved_seed(checkpoint) is None:
+        return False
+    with _opened(Path(checkpoint)) as (header, _):
+        return "coordinates" not in header["run"]
 
 
 def _move(
     target: Target,
-    kind: Literal["walk", "pcn"],
+    kind: Literal["walk", "pcn", "hmc"],
     steps: int | None,
     informed: bool,
     angle: float | None,
@@ -115,12 +154,18 @@ def _move(
     size, prior = target.size, target.problem.prior
     usual = (1, 1) if is_users else (size + 2, 4 * size + 20) if kind == "walk" else (3, 100)
     repeats = (steps, steps) if steps else usual
+    if kind == "hmc":
+        return Move("x", kind, size, False, None, (steps, steps) if steps else (1, 5))
     if kind == "walk":
         return Move("x", kind, size, size <= _LEARNS and not is_users, None, repeats)
     # A Gaussian prior is its own best reference, and within constraints so is the untruncated posterior. Any other is
     # only near the truth, so it is corrected, and given heavy tails lest a chain stick where the posterior is wider.
     is_gaussian = target.coordinates.has_quadratic and prior.underlying.gaussian is not None
-    if angle is not None or (is_gaussian and (target.coordinates.constraints is not None or not informed)):
+    if (
+        angle is not None
+        or target.coordinates.is_matrix_free
+        or (is_gaussian and (target.coordinates.constraints is not None or not informed))
+    ):
         return Move("x", kind, size, False, angle, repeats)
     return Move("x", "student", size, size <= _LEARNS, None, repeats)
 

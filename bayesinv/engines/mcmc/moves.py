@@ -16,7 +16,7 @@ _WINDOWS = (0.0, 0.1, 0.2, 0.4, 0.8)  # the fractions of the warm-up after which
 _REVIEWS = (0.0, 0.1, 0.2, 0.4, 1.0)  # and those after which the number of steps in a draw is set anew
 _SLOWEST = 7.0  # the autocorrelation time, in draws, that the slowest of the watched numbers should have
 _WATCHED = 12
-_MOST_BOUNCES = 5000  # a longer path is rejected, as its reverse would be, so the target is kept
+_LONGEST = 5.0  # of a reflected walk, which in a closed region is accepted however far it goes
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,24 @@ class Move:
     """A proposal for one block of unknowns, `shift + root @ u`. Its tuning is kept in the state, under `name`.
 
     `"walk"` is `u + s ξ`. `"pcn"` is `u cos s + ξ sin s`, which keeps a standard normal as it is, and `"student"`
-    scales that `ξ` so as to keep a Student's t. The step `s` is tuned, and varied at random, unless it is `fixed`.
+    scales that `ξ` so as to keep a Student's t. `"hmc"` makes many `"pcn"` rotations, with the gradient of what
+    departs from the normal between them. The step `s` is tuned, and varied at random, unless it is `fixed`.
     So is the number of steps in a draw, between the two `repeats`.
     """
 
     name: str
-    kind: Literal["walk", "pcn", "student"]
+    kind: Literal["walk", "pcn", "student", "hmc"]
     size: int
     learns: bool = True
     fixed: float | None = None
     repeats: tuple[int, int] = (1, 1)
 
     def start(self, state: State, tune: int) -> None:
-        own = {"step": self.fixed or (2.4 / math.sqrt(self.size) if self.kind == "walk" else 1.5), "tuned": 0}
+        own = {
+            "step": self.fixed
+            or (2.4 / math.sqrt(self.size) if self.kind == "walk" else 0.3 if self.kind == "hmc" else 1.5),
+            "tuned": 0,
+        }
         own["repeats"] = self.repeats[0]
         if self.repeats[0] < self.repeats[1]:
             state[f"{self.name}_watched"] = np.zeros((tune, _WATCHED))
@@ -55,7 +60,7 @@ class Move:
         """What `count` steps are multiplied by. Some short ones free a chain from where the usual ones fail."""
         if self.fixed:
             return [1.0] * count
-        short = rng.random(count) < (0.1 if self.kind == "walk" else 0.3)
+        short = rng.random(count) < (0.1 if self.kind in ("walk", "hmc") else 0.3)
         return list(np.where(short, rng.uniform(0.1, 0.6, count), rng.uniform(0.8, 1.25, count)).tolist())
 
     def propose(
@@ -67,6 +72,9 @@ class Move:
             velocity *= math.sqrt((_NU + u @ u) / rng.chisquare(_NU + self.size))
         step = min(step, math.pi / 2) if curved else step
         if constraints is not None:
+            step = min(step, _LONGEST)
+            from bayesinv._core.linalg.reflecting import reflect  # it loads Numba
+
             new = reflect(u, velocity, step, *constraints, curved=curved)
         else:
             new = math.cos(step) * u + math.sin(step) * velocity if curved else u + step * velocity
@@ -77,7 +85,7 @@ class Move:
     def tune(self, state: State, chance: float) -> None:
         """Move the step toward the best rate of acceptance, ever more gently."""
         if not self.fixed:
-            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.4
+            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.7 if self.kind == "hmc" else 0.4
             state[f"{self.name}_tuned"] += 1
             step = state[f"{self.name}_step"] * math.exp((chance - aim) * (state[f"{self.name}_tuned"] / 4 + 1) ** -0.6)
             state[f"{self.name}_step"] = min(step, 1e3 if self.kind == "walk" else math.pi / 2)
@@ -132,28 +140,3 @@ def _refit(draws: Array) -> tuple[Array, Array]:
     chance = 2 * np.linalg.norm((variances / effective)[mixed])  # what a @ b could reach if the mean were 0
     trust = np.clip(4 * (a @ b - chance) / ((a + b) @ (a + b) or 1.0), 0, 1)
     return axes @ (trust * (a + b) / 2), axes * stretch @ axes.T
-
-
-def reflect(u: Array, velocity: Array, time: float, normals: Array, offsets: Array, *, curved: bool) -> Array:
-    """Follow a line, or the ellipse `u cos t + velocity sin t`, bouncing so that `normals @ u + offsets` stays ≥ 0.
-
-    The motion is reversible and keeps volume. `normals` has rows of unit length.
-    """
-    start = u
-    for _ in range(_MOST_BOUNCES):
-        height, rate = normals @ u, normals @ velocity
-        if curved:
-            amplitude = np.hypot(height, rate)
-            hits = np.where(amplitude > offsets, np.arctan2(rate, height) + np.arccos(-offsets / amplitude), np.inf)
-        else:
-            hits = np.where(rate < 0, -(height + offsets) / rate, np.inf)
-        first = int(np.argmin(np.nan_to_num(hits, nan=np.inf)))
-        t = min(max(hits[first], 0.0), time) if hits[first] < time else time
-        if curved:
-            u, velocity = math.cos(t) * u + math.sin(t) * velocity, math.cos(t) * velocity - math.sin(t) * u
-        else:
-            u = u + t * velocity
-        if t == time:
-            return u
-        velocity, time = velocity - 2 * (normals[first] @ velocity) * normals[first], time - t
-    return start

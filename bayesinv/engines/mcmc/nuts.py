@@ -18,11 +18,12 @@ from bayesinv._core.parallel import iter_tasks
 from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
 from bayesinv._core.seeds import stream
 from bayesinv.engines import limits
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.cost import general_cost
 from bayesinv.engines.density import LogDensity
 from bayesinv.engines.laplace.estimate import several_modes
+from bayesinv.engines.target import obstacle
 from bayesinv.errors import warn
-from bayesinv.operators.base import NonlinearOperator
 from bayesinv.problem import Problem
 
 if TYPE_CHECKING:
@@ -193,14 +194,14 @@ def _density(problem: Problem, start: Any) -> tuple["Density | _Direct", "Transl
     from bayesinv.engines.pymc.model import translate
 
     translation = translate(problem, start, reduce=True)
-    if translation.guide.rival:
-        warn(several_modes(translation.guide.rival))
+    if translation.linearization.rival:
+        warn(several_modes(translation.linearization.rival))
     return Density(translation), translation
 
 
 def _calls_python(model: Any) -> bool:
     """Whether the model's graph calls NumPy code, which may be a user's."""
-    from pytensor.graph.traversal import ancestors
+    from pytensor.graph import ancestors
 
     from bayesinv._core.adapters.ops import Call
 
@@ -229,6 +230,17 @@ class NUTS(Engine):
 
     A step into a place where the forward model fails, or the density is zero, ends that trajectory, as is right for a
     posterior that is zero there. The statistic `failures` counts such trajectories, and `diverging` does not.
+
+    Parameters
+    ----------
+    tune : by default 400, or 600 for a bounded, sparse or user's prior.
+    target_accept : a higher one takes shorter steps, and so has fewer divergences.
+    max_treedepth : a trajectory has at most two to this power steps.
+    start : the `x` from which the search for the mode begins.
+
+    Examples
+    --------
+    >>> engine = bi.engines.NUTS(tune=1000, target_accept=0.95)
     """
 
     name = "nuts"
@@ -238,9 +250,13 @@ class NUTS(Engine):
     start: Any = None
 
     def unsupported(self, problem: Problem) -> str | None:
-        if isinstance(problem.forward, NonlinearOperator) and not problem.forward.has_gradient:
-            return "it needs the forward model's jacobian or adjoint"
-        return None
+        return obstacle(problem, needs_gradient=True)
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        draws = request.chains * ((self.tune or 400) + request.draws * request.thin)
+        steps = 10 if problem.is_linear_gaussian else 60 if problem.prior.is_structured else 25
+        seconds, size = general_cost(problem, 2 * steps * draws, overhead=2e-4 if problem.unknowns else 6e-5)
+        return Cost(seconds + 3, size + 2e8)
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         is_hard = problem.prior.is_structured or not problem.prior.reparameterization().has_quadratic
@@ -283,6 +299,8 @@ class NUTS(Engine):
                     f"The prior's covariance is right only to {tolerance:.1g} between the lengths that were factored. "
                     "State the length, or use a lower nu."
                 )
+        if isinstance(density, _Direct):
+            tolerance = density.density.tolerance
         return Draws(
             x=x[: len(found), :kept],
             values=values,

@@ -6,8 +6,10 @@ from typing import Any
 
 from bayesinv._core.arrays import as_number
 from bayesinv._io.files.source import PathLike
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.cost import general_cost
 from bayesinv.engines.mcmc.mh import TUNE, run_metropolis
+from bayesinv.engines.target import obstacle
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
 
@@ -18,7 +20,17 @@ class PCN(Engine):
 
     Propose `m + √(1 - β²) (x - m) + β ξ` with `ξ ~ N(0, C)`.
 
-    `N(m, C)` is the Laplace approximation, or the prior if not `informed`. Left out, `beta` is tuned.
+    `N(m, C)` is the Laplace approximation, or the prior if not `informed`.
+
+    Parameters
+    ----------
+    beta : the step, up to 1. By default it is tuned.
+    tune, steps, informed, start, cheap, checkpoint : as for `MH`.
+
+    Examples
+    --------
+    >>> problem = bi.Problem(np.eye(1), [1.0], noise=bi.noise.Gaussian(std=1), prior=bi.priors.Gaussian(std=1))
+    >>> idata = bi.sample(problem, 300, chains=1, method=bi.engines.PCN(tune=50), rng=0)
     """
 
     name = "pcn"
@@ -29,6 +41,13 @@ class PCN(Engine):
     beta: float | None = None
     cheap: Any = None
     checkpoint: PathLike | None = None
+
+    def unsupported(self, problem: Problem) -> str | None:
+        return obstacle(problem)
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        sweeps = request.chains * (self.tune + request.draws * request.thin)
+        return general_cost(problem, sweeps * (self.steps or (6 if problem.is_linear else 30)), 4 * sweeps)
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         if self.beta is not None and not 0 < as_number(self.beta, "beta") <= 1:

@@ -20,12 +20,13 @@ from bayesinv._core.parallel import iter_tasks, limit_cores
 from bayesinv._core.scales import LOG_2PI
 from bayesinv._core.seeds import stream
 from bayesinv._io.files.source import PathLike
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.mcmc.checkpoint import Checkpoint
 from bayesinv.engines.mcmc.mh import report_failures
 from bayesinv.engines.mcmc.particles import Particles, Tempering
-from bayesinv.engines.target import Target
+from bayesinv.engines.target import Target, obstacle
 from bayesinv.errors import InputError, warn
 from bayesinv.operators.base import attempt
 from bayesinv.problem import Problem
@@ -48,12 +49,22 @@ class SMC(Engine):
     checkpoint: PathLike | None = None
 
     def unsupported(self, problem: Problem) -> str | None:
+        if reason := obstacle(problem):
+            return reason
         target = Target(problem)
         if not (target.coordinates.can_draw or target.coordinates.has_quadratic):
             return "it starts from draws of the prior, which has no draw(values, count, rng) method"
         if not target.coordinates.can_draw or target.extras:
             return "it starts from draws of the prior, which is flat in some direction or extra term"
         return None
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        count = request.chains * (self.particles or max(request.draws * request.thin, 1000))
+        evaluations = count * 40 * (4 + np.sqrt(problem.grid.size))
+        lengths = any(name.startswith("prior_length") for name in problem.unknowns)
+        return general_cost(
+            problem, evaluations / (100 if problem.is_linear else 1), evaluations * lengths, overhead=5e-6
+        )
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         count = (
@@ -134,7 +145,7 @@ def _log_mass_at_mode(target: Target) -> float:
         return -np.inf  # such a prior's density lacks its constant
 
     def log_mass() -> float:
-        fit = fit_laplace(target.problem)
+        fit = fit_laplace(target.problem, dense=True)
         scales = np.linalg.slogdet(fit.scale_root)[1] + len(fit.density.t) * LOG_2PI / 2
         return float(fit.found.point.log_density + fit.gaussian.log_volume + scales)
 

@@ -110,6 +110,7 @@ FAR_BOUND = bi.priors.Bounded(PRIOR, lower=-20)
     [
         ("exact", {}),
         ("perturbed", {}),
+        ("structured", {"prior": FAR_BOUND}),
         pytest.param("mh", {"forward": NONLINEAR}, marks=pytest.mark.slow),
         pytest.param("pcn", {"forward": NONLINEAR}, marks=pytest.mark.slow),
         pytest.param("smc", {"forward": NONLINEAR}, marks=pytest.mark.slow),

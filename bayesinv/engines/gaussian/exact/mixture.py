@@ -54,7 +54,7 @@ class Mixture:
         self.problem, self.prior = problem, prior
         self.levels, self.coordinates = tied_levels(problem), coordinates_of(problem)
         self._is_correlated = has_unknown_correlation(problem)
-        self._is_vast: bool | None = None
+        self._is_precise = False
         self._conditionals: dict[Point, Conditional] = {}
         self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
@@ -131,9 +131,13 @@ class Mixture:
         else:
             found = component(factorize(length))
             # Very precise data need the faintest modes. Data that no sensible x fits would only chase their rounding.
-            if self._is_vast is None:  # judged once, at the likely first point, so that the evidence has no jump
-                self._is_vast = is_vast(problem, found.prior_std)
-            if isinstance(factorize, MatrixFactorizer) and factorize.blur > 0.03 * found.lam and not self._is_vast:
+            # Data that are that precise at one sensible point are so at all, even where the scales become vast.
+            if (
+                isinstance(factorize, MatrixFactorizer)
+                and factorize.blur > 0.03 * found.lam
+                and (self._is_precise or not is_vast(problem, found.prior_std))
+            ):
+                self._is_precise = True
                 found = component(factorize.whole(length))
         kept, room = self._conditionals, CACHE_BYTES
         if self._is_expensive or self._in_data_space:  # all the nodes of its rule

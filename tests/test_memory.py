@@ -1,3 +1,8 @@
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
 import pytest
 
 from bayesinv._core import memory
@@ -24,3 +29,30 @@ def test_the_limit_of_an_enclosing_control_group_counts(tmp_path, line, folder, 
     for name, text in {limit: "1000\n", usage: "700\n", "memory.stat": f"anon 500\n{cache} 200\n"}.items():
         (tmp_path / folder / name).write_text(text)
     assert list(memory._cgroup_room(tmp_path / "cgroup", tmp_path)) == [500]
+
+
+@pytest.mark.skipif(sys.platform in ("win32", "darwin"), reason="this system enforces no limit on the address space")
+def test_a_limit_on_the_address_space_counts(monkeypatch):
+    import resource
+
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**12))
+    monkeypatch.setattr(memory, "_cgroup_room", list)
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 3 * 10**8, before[1]))
+    try:
+        memory.require(2e8, "A smaller request", "")
+        with pytest.raises(TooLargeError, match="400 MB"):
+            memory.require(4e8, "The draws", "Thin them.")
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def test_loops_are_compiled_where_numba_can_write_no_cache(monkeypatch):
+    from numba.core.caching import CacheImpl
+
+    from bayesinv._core.linalg.compiling import compiled
+
+    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
+    assert compiled(lambda a: 2 * a)(1.5) == 3
+    package = Path(memory.__file__).parents[1]
+    assert [file.name for file in package.rglob("*.py") if "cache=True" in file.read_text("utf-8")] == ["compiling.py"]

@@ -66,4 +66,4 @@ class Kronecker(Operator):
 
 
 def _cells(factor: Operator) -> Grid:
-    return (factor.grid and factor.grid.product) or unit_grid((factor.shape[1],))
+    return (factor.grid.product if factor.grid else None) or unit_grid((factor.shape[1],))

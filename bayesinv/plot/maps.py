@@ -72,7 +72,7 @@ def _slice(ax: Any, values: Array, mesh: Mesh, level: float, colours: dict[str, 
     points = np.where(crosses[..., None], points, points[np.arange(len(cut)), crosses.argmax(axis=1), None])[..., :2]
     angles = np.arctan2(*np.moveaxis(points - middles[:, None, :2], -1, 0))
     polygons = np.take_along_axis(points, angles.argsort(axis=1)[..., None], axis=1)
-    drawn = PolyCollection(polygons, array=middles[:, 2], cmap=colours["cmap"], edgecolors="face", linewidths=0.2)
+    drawn = PolyCollection(list(polygons), array=middles[:, 2], cmap=colours["cmap"], edgecolors="face", linewidths=0.2)
     drawn.set_clim(colours["vmin"], colours["vmax"])
     ax.add_collection(drawn)
     ax.autoscale_view()

@@ -1,5 +1,6 @@
 """What all pictures share: colours that the colour-blind can tell apart, axes, and labels that stay text."""
 
+from importlib import import_module
 from typing import Any
 
 from bayesinv.domains.grid import Axis
@@ -39,8 +40,7 @@ def along(ax: Any, axis: Axis) -> None:
 
 def dated(axis: Any) -> None:
     """Give one of Matplotlib's axes dates that are short enough not to run together."""
-    from matplotlib import dates
-
+    dates: Any = import_module("matplotlib.dates")
     axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 

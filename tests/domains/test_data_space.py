@@ -6,7 +6,7 @@ from scipy import sparse, stats
 import bayesinv as bi
 from bayesinv._core.linalg.sparing import sparingly
 from bayesinv.engines import limits
-from bayesinv.engines.gaussian.factor import choose
+from bayesinv.engines.gaussian.factor import choose, dataspace
 from bayesinv.operators import Interpolation
 from bayesinv.priors import matern
 from tests.domains.shapes import dense_posterior, matern52, readings, square, triangles, under_a_hill
@@ -61,6 +61,50 @@ def test_draws_have_the_posterior_covariance_with_repeated_places_and_an_offset(
     )
     assert np.abs(z.mean(axis=0)).max() < 4 / 1500**0.5
     assert np.abs(z.std(axis=0) - 1).max() < 4 / 3000**0.5
+
+
+def by_quadrature(A, y, problem, lengths):
+    """The mean, std and evidence with the noise known, on a fine lattice of the lengths and the prior's std."""
+    places, names = problem.grid.locations, problem.prior.length_names
+    stds, rows = np.geomspace(0.05, 30, 80), []
+    for length in lengths:
+        before = matern52(places, places, length)
+        squares, u = np.linalg.eigh(A @ before @ A.T)
+        modes, variances = u.T @ A @ before, stds[:, None] ** 2 * squares + 0.05**2
+        logs = stats.norm.logpdf(u.T @ y, 0, np.sqrt(variances)).sum(axis=1)
+        logs += sum(problem.unknowns[k].log_logpdf(np.log(v)) for k, v in zip(names, np.ravel(length), strict=True))
+        gains, weights = (
+            stds[:, None] ** 2 / variances,
+            np.exp(logs + problem.unknowns["prior_std"].log_logpdf(np.log(stds))),
+        )
+        mean = gains * (u.T @ y) @ modes
+        rows.append((weights.sum(), weights @ mean, weights @ (mean**2 + stds[:, None] ** 2 * (1 - gains @ modes**2))))
+    mass, first, second = map(np.array, zip(*rows, strict=True))
+    mean = first.sum(axis=0) / mass.sum()
+    return mean, np.sqrt(second.sum(axis=0) / mass.sum() - mean**2), mass / mass.sum()
+
+
+@pytest.mark.parametrize("length", [None, pytest.param("each", marks=pytest.mark.slow)])
+def test_inferred_lengths_agree_with_quadrature(length, small_limits, monkeypatch):
+    monkeypatch.setattr(dataspace, "_WORTH_PROBES", 1)
+    grid, rng = square(21), np.random.default_rng(0)
+    forward = Interpolation(rng.uniform(0, 0.7, (160, 2)), grid)
+    truth = bi.priors.Matern(length=(0.15, 0.3)).bind(grid).draw({"prior_std": 1.0}, 1, rng)[0]
+    y = forward @ truth + rng.normal(0, 0.05, 160)
+    problem = bi.Problem(forward, y, noise=NOISE, prior=bi.priors.Matern(length=length))
+    found, line = bi.posterior(problem), np.geomspace(0.08, 0.5, 15 if length else 40)
+    lengths = np.array([(a, a * b) for a in line for b in np.geomspace(1.2, 3.5, 10)]) if length else line[:, None]
+    mean, std, mass = by_quadrature(forward.to_dense(), y, problem, lengths)
+    assert found.path == "data-space"
+    assert len(found.mixture._scales) < (35 if length else 11)
+    assert not found.exact
+    assert np.abs((found.mean.reshape(-1) - mean) / std).max() < found.tolerance < 0.05
+    assert_allclose(found.std.reshape(-1), std, rtol=2 * found.tolerance)
+    drawn = bi.sample(problem, 250, rng=0, executor=1).posterior
+    for name, logs in zip(problem.prior.length_names, np.log(lengths).T, strict=True):
+        z = (np.log(drawn[name].values) - mass @ logs) / np.sqrt(mass @ (logs - mass @ logs) ** 2)
+        assert abs(z.mean()) < 4 / 1000**0.5
+        assert abs(z.std() - 1) < 4 / 2000**0.5
 
 
 @pytest.mark.parametrize("density", [stats.norm(0.4, 0.03), stats.norm(-2.6, 1), stats.loggamma(5, -0.7, 0.3)])

@@ -29,7 +29,7 @@ Factorizer: TypeAlias = Callable[[Any], Spectrum]
 """Gives the spectrum at `prior.length_in(values)`, and shares work between lengths."""
 
 _SMALL = 400  # up to this many unknowns, looking for a low rank costs more than it saves
-_LITTLE_WORK, _MOST_WORK = 2**20, 2**29  # readings times cells, between which the space of the data may suit
+_LITTLE_WORK, _MOST_WORK = 2**20, 2**29  # entries of a matrix, between which the space of the data may suit
 
 
 def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> bool:
@@ -90,7 +90,7 @@ def _low_rank(operator: Operator, whitener: Whitener, prior: GaussianPrior, leng
         n <= limits.DENSE_FACTOR or not is_sparse
     ):  # large sparse operators hardly ever have a low rank
         reduced = truncated(operator, whitener, wanted)
-    if reduced is None and _in_data_space(operator, prior, length):
+    if _in_data_space(operator, prior, length, len(reduced.matrix) if reduced else rows):
         return DataSpace(operator, whitener, prior)
     if reduced is None and rows > most:
         return None
@@ -108,19 +108,23 @@ def _is_correlated(prior: GaussianPrior) -> bool:
     return hasattr(prior, "correlation")
 
 
-def _in_data_space(operator: Operator, prior: GaussianPrior, length: float) -> bool:
-    """Whether the covariance of the readings is the best thing to factor, for an operator of full rank."""
+def _in_data_space(operator: Operator, prior: GaussianPrior, length: float, rank: int) -> bool:
+    """Whether the covariance of the readings is the best thing to factor, for an operator of this numerical rank.
+
+    Its rival, the low-rank form, keeps more digits. But that factors `rank` vectors of the prior's white noise.
+    """
     m, n = operator.shape
     is_local = isinstance(operator, Interpolation)
     if not _is_correlated(prior) or m > (1 + is_local) * limits.DENSE_FACTOR or (m * n > _MOST_WORK and not is_local):
         return False
-    unknown = [name for name in prior.length_names if not isinstance(prior.scales[name], float)]
-    if n <= limits.DENSE_FACTOR:
-        return m <= n and (len(unknown) > 1 or (bool(unknown) and m * n >= _LITTLE_WORK and 2 * m <= n))
+    unknown = sum(not isinstance(prior.scales[name], float) for name in prior.length_names)
     field = prior.fast_field(length)
-    if field is None:
+    if m > 4 * rank or (field is None and n > limits.DENSE_FACTOR):
         return False
-    return len(unknown) > 1 or m * field.width > (4 if unknown else 16) * _LITTLE_WORK
+    if n <= limits.DENSE_FACTOR and m > (n if unknown > 1 else n / 2):
+        return False
+    work = n * n if field is None else rank * field.width
+    return unknown > 1 or work > (2 if unknown else 16) * _LITTLE_WORK
 
 
 class _Transform:

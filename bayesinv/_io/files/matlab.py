@@ -5,7 +5,7 @@ import math
 import re
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -25,6 +25,7 @@ Readers: TypeAlias = dict[str, Callable[[], Any]]
 _COMPRESSED = 15
 _SPARSE = 5
 _NUMERIC = range(5, 16)
+_WORKSPACE = "__function_workspace__"  # SciPy's name for the bytes that hold the contents of objects
 
 _HDF5_NUMERIC = re.compile(r"double|single|logical|u?int\d+")
 
@@ -42,14 +43,18 @@ def _require(shape: tuple[int, ...], name: str, file: Path) -> None:
     memory.require(8 * math.prod(shape), f"The array {name} in {file}", WAYS_OUT)
 
 
-def _class_of(variable: BytesIO) -> int:
-    """The class of the one variable in a file. `whosmat` fails on an object, and calls a sparse mask just logical."""
-    head = bytes(variable.getbuffer()[126:4096])
-    word = "<I" if head.startswith(b"IM") else ">I"
-    element = head[2:]
-    if struct.unpack_from(word, element)[0] == _COMPRESSED:
-        element = zlib.decompressobj().decompress(element[8:], 20)
-    return int(struct.unpack_from(word, element, 16)[0] & 0xFF)
+def _numeric_variables(file: Path) -> Iterator[tuple[BytesIO, bool]]:
+    """Each as a file of its own, and whether it is sparse. `whosmat` fails on a file with an object in it."""
+    memory.require(2 * file.stat().st_size, f"Reading {file}", "Save the matrix in a file of its own.")
+    with file.open("rb") as stream:
+        header = stream.read(128)
+        order = "<" if header.endswith(b"IM") else ">"
+        while tag := stream.read(8):
+            kind, size = struct.unpack(f"{order}II", tag)
+            content = stream.read(min(size, file.stat().st_size))
+            start = zlib.decompressobj().decompress(content[:4096], 20) if kind == _COMPRESSED else tag + content[:12]
+            if (array_class := struct.unpack_from(f"{order}I", start, 16)[0] & 0xFF) in _NUMERIC:
+                yield BytesIO(b"".join([header, tag, content])), array_class == _SPARSE
 
 
 def mat_variables(file: Path) -> Readers:
@@ -67,14 +72,8 @@ def mat_variables(file: Path) -> Readers:
     if version == 0:
         listed = io.whosmat(file)
         return {name: partial(read, file, name, kind == "sparse") for name, _, kind in listed if kind != "char"}
-    memory.require(file.stat().st_size, f"Reading {file}", "Save the matrix in a file of its own.")
-    with file.open("rb") as stream:
-        variables = io.matlab.varmats_from_mat(stream)
-    return {
-        name: partial(read, variable, name, kind == _SPARSE)
-        for name, variable in variables
-        if name and (kind := _class_of(variable)) in _NUMERIC  # The nameless one holds the objects' contents.
-    }
+    named = [(io.whosmat(variable)[0][0], variable, is_sparse) for variable, is_sparse in _numeric_variables(file)]
+    return {name: partial(read, variable, name, is_sparse) for name, variable, is_sparse in named if name != _WORKSPACE}
 
 
 def _hdf5_variables(file: Path) -> Readers:

@@ -1,5 +1,6 @@
 """A Gaussian prior given linear equalities, which is Gaussian again."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +73,10 @@ class Conditioned(GaussianPrior):
 
     def with_boundary(self, boundary: str | None) -> Any:
         return self.stated.with_boundary(boundary)
+
+    def with_sensitivity(self, sensitivity: Callable[[], Array]) -> Any:
+        free = self.free.with_sensitivity(sensitivity)
+        return self if free is self.free else Conditioned(free, self.rows, self.rows @ self.mean, self.stated)
 
     def bind(self, grid: Domain) -> Any:
         return self.stated.bind(grid)

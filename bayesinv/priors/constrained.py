@@ -28,7 +28,10 @@ class Constrained(Restricted):
     - `std` is inferred if the prior's mean lies on every constraint, as a constant does for `monotone` and `convex`.
       Otherwise it must be a number. Left out of a `Matern`, it is fixed at the distance from the mean to the farther
       of two bounds, or else at twice the most that the equalities move the mean.
-    - A `Matern` length that is left out is fixed at 0.3 of the grid's extent, or at 0.05 if only cells are limited.
+    - A `Matern` length that is left out is fixed at 0.15 of the grid's extent, or at 0.05 under bounds alone.
+
+    Where the truth lies on a constraint, as on the plateau of a monotone curve, a Gaussian prior keeps `x` a little
+    off it, and the band is too narrow there. `Horseshoe` on the constrained differences allows for such stretches.
 
     Parameters
     ----------

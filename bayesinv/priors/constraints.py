@@ -88,12 +88,6 @@ class Constraints:
         _ = limits.interior  # it raises if there is none
         return limits
 
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, side: int) -> Array:
-        return (self.lower, self.upper)[side]
-
     @property
     def is_box(self) -> bool:
         """Whether there are only bounds on the cells."""

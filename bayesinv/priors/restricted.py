@@ -1,6 +1,7 @@
 """A prior that is restricted to linear constraints: what `Bounded` and `Constrained` share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -22,7 +23,7 @@ from bayesinv.priors.reparameterization import ReferenceWhitening, Reparameteriz
 # A truncated field that is long or smooth cannot lie near its bound in one place and peak in another, and then its
 # band misses both. So under bounds the length is short; benchmarks/positivity.py shows the gain and the price.
 _LENGTH = 0.05  # of the domain's extent
-_SHAPE_LENGTH = 0.3  # likewise, under inequalities between cells
+_SHAPE_LENGTH = 0.15  # likewise, under other constraints; see benchmarks/shapes.py
 _TILTED = 2000  # cells, up to which draws are tilted into the constraints
 _TRIES = 2 * 10**7  # numbers drawn, at most, in search of draws inside the bounds
 
@@ -31,10 +32,11 @@ class Restricted(Prior):
     """The density of `base` where `x` meets the `limits`, normalized again.
 
     `given` holds the prior that the user passed, which may be restricted itself, and then the subclass's arguments.
-    Once bound, `base` is the innermost prior, conditioned on any equalities if it is Gaussian, and `fixed` names the
-    scales that were left out and cannot be inferred.
+    Once bound, `free` is the innermost prior. `base` is that with the scales `fixed` that were left out and cannot be
+    inferred, and conditioned on any equalities if it is Gaussian.
     """
 
+    free: Any
     base: Any
     given: tuple[Any, ...]
     limits: Constraints
@@ -58,14 +60,20 @@ class Restricted(Prior):
         base, limits = self.given[0], self._own_limits(grid)
         while _is_restricted(base):
             base, limits = base.given[0], limits & base._own_limits(grid)
-        free, limits = base.bind(grid), limits.checked()
+        return self._restrict(base.bind(grid), limits.checked())
+
+    def with_sensitivity(self, sensitivity: Callable[[], Array]) -> Any:
+        free = self.free.with_sensitivity(sensitivity)
+        return self if free is self.free else self._restrict(free, self.limits)
+
+    def _restrict(self, free: Any, limits: Constraints) -> Any:
         if free.gaussian and not len(limits.inequalities[1]):
             return Conditioned(free, *limits.equalities, self) if len(limits.equalities[1]) else free
-        bound = self._with(base=free, grid=grid, limits=limits, boundary=free.boundary, fixed=())
+        bound = self._with(free=free, base=free, grid=free.grid, limits=limits, boundary=free.boundary, fixed=())
         bound = bound._fixing(bound._fixed_length())
         if free.gaussian and len(limits.equalities[1]):
             bound = bound._with(base=Conditioned(bound.base, *limits.equalities, bound.base))
-        return bound._fixing(bound._fixed_std(free))
+        return bound._fixing(bound._fixed_std())
 
     def _fixing(self, fixed: dict[str, float]) -> Self:
         scales = FrozenMap(dict(self.base.scales) | fixed)
@@ -86,16 +94,16 @@ class Restricted(Prior):
                     *self._kind
                 )
             )
-        has_shape = (self.limits.low < self.limits.high).any()
-        return {"prior_length": (_SHAPE_LENGTH if has_shape else _LENGTH) * self.grid.extent} if length is None else {}
+        fraction = _LENGTH if self.limits.is_box else _SHAPE_LENGTH
+        return {"prior_length": fraction * self.grid.extent} if length is None else {}
 
-    def _fixed_std(self, free: Any) -> dict[str, float]:
-        std, limits = self.base.scales["prior_std"], self.limits
+    def _fixed_std(self) -> dict[str, float]:
+        std, limits, free = self.base.scales["prior_std"], self.limits, self.free
         if isinstance(std, float) or self._is_independent:
             return {}
         kind, word = self._kind
         if self.is_cone:
-            if self._closes_improper(free):
+            if self._closes_improper():
                 raise InputError(
                     f"The std of this {kind} prior cannot be inferred: the {word} close off a direction that the "
                     "prior leaves flat, so the fraction of it inside them changes with std. Give std a number."
@@ -113,9 +121,9 @@ class Restricted(Prior):
             "there, as Positive does with no mean."
         )
 
-    def _closes_improper(self, free: Any) -> bool:
+    def _closes_improper(self) -> bool:
         """The mass inside a cone is free of `std` only if some improper direction leads inside, or none is limited."""
-        matrix = self.limits.inequalities[0]
+        matrix, free = self.limits.inequalities[0], self.free
         if _is_stationary(free):
             return False
         if self.limits.is_box and free.penalty is not None and _is_null(free.penalty, matrix.sum(axis=0)):
@@ -144,7 +152,7 @@ class Restricted(Prior):
         gaps = floors - matrix @ center
         if (np.abs(gaps) <= 1e-13 * (abs(matrix) @ np.abs(center))).all():
             return True
-        if _is_stationary(self.base):
+        if _is_stationary(self.free):
             return False
         rates = matrix @ self._conditioned.null_space
         return bool(np.abs(gaps - rates @ np.linalg.lstsq(rates, gaps)[0]).max() <= 1e-9 * np.abs(gaps).max())
@@ -170,7 +178,7 @@ class Restricted(Prior):
         return self.limits.entry(self._conditioned.center)
 
     def default_grid(self) -> Any:
-        return self.base.default_grid()
+        return self.given[0].default_grid()
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         return self.base.default_hyperprior(name, size)  # type: ignore[no-any-return]
@@ -264,7 +272,7 @@ def _is_restricted(prior: Prior) -> bool:
 
 def _is_stationary(prior: Any) -> bool:
     """Whether it is a proper field whose `prior_std` is the standard deviation of each cell."""
-    return hasattr(getattr(prior, "free", prior), "correlation")
+    return hasattr(prior, "correlation")
 
 
 def _is_null(penalty: Any, direction: Array, tolerance: float = 64 * EPS) -> bool:

@@ -8,7 +8,7 @@ from scipy import stats
 import bayesinv as bi
 from bayesinv import priors
 from bayesinv.errors import InputError
-from bayesinv.priors.constrained import Constrained
+from bayesinv.priors import Constrained
 
 FIRST, LAST = np.eye(8)[[0, -1]]
 

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import bayesinv as bi
 from bayesinv import priors
-from bayesinv.priors.constrained import Constrained
+from bayesinv.priors import Constrained
 from tests.checks import assert_agrees, draws_of
 from tests.structured.test_quadrature import (
     ANY,
@@ -25,6 +25,11 @@ from tests.structured.test_quadrature import (
     moments,
     moves_of,
 )
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
 
 FIELD = priors.Gaussian(profile=COV, std=STD)
 CONES = {
@@ -50,7 +55,9 @@ CONES = {
 @pytest.mark.parametrize("name", CONES)
 def test_cones_with_both_scales_unknown(name):
     prior, density, ends = CONES[name]
-    idata = bi.sample(bi.Problem(A, Y, noise=bi.noise.Gaussian(std=NOISE), prior=prior), 600, rng=0, executor=1)
+    idata = bi.sample(
+        bi.Problem(A, Y, noise=bi.noise.Gaussian(std=NOISE), prior=prior), 800, chains=2, rng=0, executor=1
+    )
     assert moves_of(idata) == "bounces"
     assert_agrees(columns(idata), *moments(density, ends))
 
@@ -84,7 +91,7 @@ def weighted(values, weights):
 
 
 @pytest.mark.filterwarnings("ignore:.*trajectories were stopped")
-@pytest.mark.parametrize("method", ["structured", "pcn", "smc", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["structured", "smc", *map(slow, ["pcn", "mh", "nuts"])])
 def test_a_positive_field_with_a_fixed_total(method):
     gaussian = method == "structured"
     noise = WHITE if gaussian else bi.noise.StudentT(nu=4, std=0.5)
@@ -98,10 +105,10 @@ def test_a_positive_field_with_a_fixed_total(method):
     assert_agrees(drawn, *weighted(x, weights))
 
 
-@pytest.mark.parametrize("method", ["structured"])
+@pytest.mark.parametrize("method", ["structured", slow("pcn")])
 def test_the_scale_of_total_variation_is_inferred_under_a_total(method):
     problem = bi.Problem(B, Z, grid=GRID, noise=WHITE, prior=Constrained(priors.TotalVariation(std=STD), total=2))
-    idata = bi.sample(problem, 800, method=method, rng=0, executor=1)
+    idata = bi.sample(problem, 800, chains=2, method=method, rng=0, executor=1)
     (x, weights), s = on_plane(5.0), np.exp(np.linspace(-4, 2, 40))[:, None]
     jumps = np.diff(x, axis=1)
     weights = weights * stats.norm.pdf(x @ B.T - Z, 0, 0.5).prod(axis=1)
@@ -113,7 +120,7 @@ def test_the_scale_of_total_variation_is_inferred_under_a_total(method):
 def test_an_equality_takes_a_dimension_from_a_sparse_prior():
     # On the line x = (t, t) the prior is Laplace again, with one power of std and not two.
     prior = Constrained(priors.Laplace(std=STD), [1, -1], equals=0)
-    idata = bi.sample(bi.Problem(A, Y, noise=WHITE, prior=prior), 800, rng=0, executor=1)
+    idata = bi.sample(bi.Problem(A, Y, noise=WHITE, prior=prior), 800, chains=2, rng=0, executor=1)
     t, s = np.linspace(-3, 3, 1201)[:, None], np.exp(np.linspace(-4, 2, 40))[:, None]
     weights = stats.norm.pdf(t * A.sum(axis=1) - Y, 0, 0.5).prod(axis=1) * laplace(2 * t.T, s) * STD.pdf(s) * s
     expected = np.hstack([weighted(t * [1, 1], weights.sum(axis=0)), weighted(np.log(s), weights.sum(axis=1))])
@@ -162,10 +169,8 @@ def test_draws_of_the_prior_agree_with_plain_rejection(tries, monkeypatch):
     "prior",
     [
         Constrained(priors.Matern(std=STD), monotone="increasing"),
-        pytest.param(Constrained(lower=0, total=1), marks=pytest.mark.slow),
-        pytest.param(
-            Constrained(priors.Matern(std=STD), lower=0, monotone="decreasing", convex=True), marks=pytest.mark.slow
-        ),
+        slow(Constrained(lower=0, total=1)),
+        slow(Constrained(priors.Matern(std=STD), lower=0, monotone="decreasing", convex=True)),
     ],
     ids=repr,
 )

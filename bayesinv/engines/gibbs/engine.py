@@ -10,7 +10,7 @@ from bayesinv._core.parallel import limit_cores
 from bayesinv._core.parallel.cores import count_cores
 from bayesinv._io.files.source import PathLike
 from bayesinv.engines import limits
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.gibbs.inputs import data_sets, whitener_unknowns
 from bayesinv.engines.mcmc.chains import run_chains
 from bayesinv.errors import InputError
@@ -20,11 +20,19 @@ from bayesinv.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Structured(Engine):
-    """Gibbs and reflective Hamiltonian moves, for a bounded or sparse prior on a linear problem with Gaussian noise.
+    """Gibbs and reflective Hamiltonian moves, for a truncated or sparse prior on a linear problem with Gaussian noise.
 
-    Draws that are `sweeps` apart; by default far enough to be nearly independent. The first `tune` are dropped.
+    Parameters
+    ----------
+    tune : how many draws of each chain are dropped at the start.
+    sweeps : how many lie between two draws. By default, enough for the draws to be nearly independent.
+    moves : `"block"` to move all of `x` at once, or `"cells"` for one cell at a time, which suits large images.
+    checkpoint : a file in which the run is kept, and from which it resumes.
 
-    `moves` is `"block"` to move all of `x` at once, or `"cells"` for one cell at a time, which suits large images.
+    Examples
+    --------
+    >>> engine = bi.engines.Structured(sweeps=4)
+    >>> print(bi.explain(bi.gallery.gravity(32, rng=0).replace(prior=bi.priors.Positive()), method=engine))
     """
 
     name = "structured"
@@ -51,6 +59,26 @@ class Structured(Engine):
         if sum(part.entries() for part in data_sets(problem)) > limits.SWEEP_ENTRIES:
             return "the operator has too many entries that are not zero"
         return None
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        n, m = problem.grid.size, len(problem.data)
+        mixture, is_limited = problem.prior.underlying.scale_mixture, problem.prior.constraints is not None
+        draws = request.chains * (self.tune + request.draws * request.thin)
+        is_large = n > limits.DENSE_SWEEP or (mixture is not None and n > 300 and problem.grid.dimension > 1)
+        if _has_cell_moves(problem) and (self.moves == "cells" or is_large):
+            entries = sum(part.entries() for part in data_sets(problem))
+            return Cost(draws * (self.sweeps or 16) * (5e-5 + 1e-7 * n + 3e-9 * entries), 40.0 * entries + 200.0 * n)
+        if mixture is None:
+            sweeps, sweep = 3, 2e-5 + 1e-8 * n**2
+        elif is_limited:
+            sweeps, sweep = 16, 2e-4 + 5e-10 * n**3
+        else:
+            sweeps, sweep = 4, 2e-5 + 4e-11 * n**3
+        if unknowns := len(whitener_unknowns(problem)):
+            sweep = 2 * sweep + unknowns * (4e-4 + 1e-7 * m) + 1e-10 * m * n**2
+        return Cost(
+            0.1 + 1e-10 * n**2 * (m + 100 * n) + draws * (self.sweeps or sweeps) * sweep, 8.0 * n * (3 * m + 30 * n)
+        )
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         from bayesinv.engines.gibbs.choose import kernel

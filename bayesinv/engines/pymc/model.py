@@ -41,10 +41,6 @@ class Translation:
     starts: Mapping[Any, Any]
     root: SmoothRoot | None
 
-    @property
-    def guide(self) -> Linearization:
-        return self.linearization
-
 
 def translate(problem: Problem, start: Any = None, *, reduce: bool = False) -> Translation:
     """With `reduce`, tall data may be replaced by their sufficient statistics, which leaves the posterior as it is."""

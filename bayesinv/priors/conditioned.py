@@ -21,6 +21,7 @@ class Conditioned(GaussianPrior):
     The conditional mean does not depend on `prior_std`. If the length is unknown, it is the one at the typical length.
     """
 
+    description = "a Gaussian prior conditioned on linear equalities"
     free: GaussianPrior
     rows: Array
     stated: Prior

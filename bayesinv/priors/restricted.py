@@ -45,7 +45,8 @@ class Restricted(Prior):
     def _start(self, prior: Any, *arguments: Any) -> None:
         if not (isinstance(prior, Prior) and (prior.gaussian or prior.scale_mixture or _is_restricted(prior))):
             name = type(self).__name__
-            raise InputError(f"{name} takes a Gaussian or sparse prior, as in {name}(Matern(), ...); got {prior!r}.")
+            hint = "" if getattr(prior, "has_density", True) else " It takes only its own lower= and upper=."
+            raise InputError(f"{name} takes a Gaussian or sparse prior, as in {name}(Matern()); got {prior!r}.{hint}")
         self._set(base=prior, given=(prior, *arguments), hyperparameters=prior.scales)
 
     @abstractmethod

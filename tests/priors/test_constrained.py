@@ -76,6 +76,7 @@ def test_which_scales_are_inferred(prior, unknown):
         (lambda: Constrained(priors.Laplace(), total=1), "std of this constrained prior"),
         (lambda: Constrained(priors.Gaussian(cov=np.ones((8, 8))), FIRST - LAST, equals=1), "range misses"),
         (lambda: Constrained(priors.LogNormal(), convex=True), "Gaussian or sparse"),
+        (lambda: Constrained(priors.Adaptive(), convex=True), "only its own lower= and upper="),
     ],
 )
 def test_refusals(make, message):

@@ -186,6 +186,14 @@ class Matern(GaussianPrior):
         """Whether `with_cells` and `variance` describe the very field that the cells have, anywhere."""
         return self.profile is None and not self._needs_splines
 
+    def deviation(self, length: Any = None) -> float:
+        """How far splines leave the correlation from the Matérn: the most, from 16 cells to all the others."""
+        if not self._needs_splines or (field := self._unit_field(length)) is None:
+            return 0.0
+        cells, places = np.linspace(0, self.grid.size - 1, 16, dtype=int), self.grid.locations
+        columns = field.times(1.0 * (cells[:, None] == np.arange(self.grid.size)))
+        return float(np.abs(columns - self.correlation(places[cells], places, length)).max())
+
     def with_cells(self, points: Array, length: Any = None) -> Array:
         """The `correlation` of the points with the cells."""
         if self.boundary == "free" or not self.grid.is_uniform:

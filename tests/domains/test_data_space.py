@@ -35,6 +35,7 @@ def test_it_agrees_with_the_dense_formula(make, is_dense, small_limits, monkeypa
     found, atol = bi.posterior(problem), 1e-3 if make is triangles else 1e-8
     mean, covariance = dense_posterior(A / errors[:, None], y / errors, 1.0, before)
     assert found.path == "data-space"
+    assert found.exact == (make is not triangles)
     assert_allclose(found.mean.reshape(-1), mean, atol=atol)
     assert_allclose(found.std.reshape(-1) ** 2, covariance.diagonal(), atol=atol)
     assert_allclose(found.functional(A[:3]).std ** 2, (A @ covariance @ A.T).diagonal()[:3], atol=atol / 100)

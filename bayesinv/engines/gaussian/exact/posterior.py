@@ -70,11 +70,17 @@ class Posterior(Marginals):
 
     @property
     def exact(self) -> bool:
-        return self.mixture.is_exact
+        return self.mixture.is_exact and not self._deviation
 
     @property
     def tolerance(self) -> float:
-        return self.mixture.tolerance
+        return max(self.mixture.tolerance, self._deviation)
+
+    @cached_property
+    def _deviation(self) -> float:
+        """That of a prior whose covariance is itself an approximation."""
+        prior = self.mixture.prior
+        return prior.deviation(prior.length_in(self.mixture.heaviest.values)) if hasattr(prior, "deviation") else 0.0
 
     @property
     def log_evidence(self) -> float:

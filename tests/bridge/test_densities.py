@@ -101,7 +101,7 @@ PRIORS = {
 @pytest.mark.parametrize(
     ("name", "limit"), [*((name, limits.DENSE_STEP) for name in PRIORS), ("box", 0), ("total variation", 0)]
 )
-def test_priors_with_bounds_or_corners(name, limit, monkeypatch):
+def test_priors_that_are_bounded_or_not_smooth(name, limit, monkeypatch):
     monkeypatch.setattr(limits, "DENSE_STEP", limit)
     prior, log_prior = PRIORS[name]
 
@@ -190,7 +190,7 @@ def test_tall_data_are_reduced_with_their_extras_integrated_out():
 
 
 @pytest.mark.parametrize("through", ["convolution", "matrix"])
-def test_a_large_field_goes_by_its_waves(through, monkeypatch):
+def test_a_large_field_goes_by_its_fourier_modes(through, monkeypatch):
     monkeypatch.setattr(limits, "DENSE_STEP", 0)
     grid, data = bi.Grid.uniform(0, 1, 5), np.array([0.1, 0.9, 1.2, 0.4, -0.3])
     blur = bi.operators.Convolution([0.2, 0.5, 0.3], grid, boundary="periodic")

@@ -24,7 +24,7 @@ def stated(prior, n=8):
     ],
     ids=repr,
 )
-def test_the_scale_is_inferred_where_the_share_inside_the_bounds_is_known(prior):
+def test_the_scale_is_inferred_where_the_fraction_inside_the_bounds_is_known(prior):
     assert list(stated(prior).unknowns) == ["prior_std"]
 
 
@@ -70,21 +70,21 @@ def test_refusals(make, message):
         stated(make())
 
 
-def test_draws_of_a_bounded_field_are_cut_and_not_clipped():
+def test_draws_of_a_bounded_field_are_truncated_and_not_clipped():
     prior = stated(priors.Positive(priors.Gaussian(profile=[[1, 0.6], [0.6, 1]])), 2).prior
     x = prior.draw({"prior_std": 2.0}, 40_000, np.random.default_rng(0))
-    share = 1 / 4 + np.arcsin(0.6) / (2 * np.pi)
+    fraction = 1 / 4 + np.arcsin(0.6) / (2 * np.pi)
     assert x.min() > 0
-    np.testing.assert_allclose(x.mean(axis=0), 2 * 1.6 / (2 * np.sqrt(2 * np.pi) * share), rtol=0.015)
+    np.testing.assert_allclose(x.mean(axis=0), 2 * 1.6 / (2 * np.sqrt(2 * np.pi) * fraction), rtol=0.015)
 
 
-def test_the_share_in_a_box_keeps_its_digits_under_a_vast_std():
+def test_the_fraction_in_a_box_keeps_its_digits_under_a_vast_std():
     prior = stated(priors.Bounded(priors.Gaussian(), lower=1, upper=3), 1).prior
     assert prior.log_mass(1e30) == pytest.approx(np.log(2 * stats.norm.pdf(0, scale=1e30)))
 
 
 @pytest.mark.parametrize("nu", [0.5, np.inf])
-def test_steered_draws_agree_with_plain_rejection(nu):
+def test_tilted_draws_agree_with_plain_rejection(nu):
     field, rng = priors.Matern(mean=0.2, std=1.5, length=0.4, nu=nu), np.random.default_rng(0)
     lower, upper = np.r_[-np.inf, np.zeros(11)], np.r_[np.ones(3), np.full(9, np.inf)]
     ours = stated(priors.Bounded(field, lower=lower, upper=upper), 12).prior.draw({"prior_std": 1.5}, 5000, rng)

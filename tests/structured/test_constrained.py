@@ -80,7 +80,7 @@ def on_plane(ends):
         return (2 * np.stack([u, (1 - u) * v, (1 - u) * (1 - v)], -1) / GRID.weights).reshape(-1, 3), np.ravel(
             weights * (1 - u)
         )
-    u, v = ends * (2 * u - 1) ** 3, ends * (2 * v - 1) ** 3  # jumps, crowded towards their corner at zero
+    u, v = ends * (2 * u - 1) ** 3, ends * (2 * v - 1) ** 3  # jumps, crowded towards their kink at zero
     x = np.stack([0 * u, u, u + v], -1).reshape(-1, 3)
     return x + ((2 - x @ GRID.weights) / 4.5)[:, None], np.ravel(weights * np.abs(u * v) ** (2 / 3))
 

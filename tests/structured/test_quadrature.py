@@ -49,8 +49,8 @@ def correlated(a, b, s):
 
 
 def box(a, b, s):
-    share = special.ndtr(0.7 / s) - special.ndtr(-0.5 / s)
-    return normal(a - 0.3, s) * normal(b - 0.3, s) / share**2
+    fraction = special.ndtr(0.7 / s) - special.ndtr(-0.5 / s)
+    return normal(a - 0.3, s) * normal(b - 0.3, s) / fraction**2
 
 
 ANY, HALF = (-5.0, 5.0), (0.0, 5.0)
@@ -92,7 +92,7 @@ CASES = {
 
 
 def cells(ends):
-    """Nodes and weights that crowd towards zero, where the priors have their corners and poles."""
+    """Nodes and weights that crowd towards zero, where the priors have their kinks and poles."""
     t, w = np.polynomial.legendre.leggauss(36)
     t, w = (t + 1) / 2, w / 2
     if ends[0] * ends[1] > 0:
@@ -160,6 +160,7 @@ def test_each_prior_with_both_scales_unknown(name):
         ("positive smooth", "cells", "cells"),
         ("wavelets", "cells", "cells"),
         ("positive total variation", "block", "bounces"),
+        ("positive horseshoe", "block", "bounces"),
         ("total variation", "auto", "wide"),
     ],
 )
@@ -230,5 +231,7 @@ def test_the_log_density_follows_the_definition_in_x_and_in_the_scale(name):
 @pytest.mark.parametrize("prior", [priors.Laplace(std=0.7), priors.Horseshoe(std=0.7)], ids=repr)
 def test_draws_from_a_sparse_prior_follow_its_normalized_density(prior):
     prior, values = bi.Problem([[1]], [1], prior=prior).prior, {"prior_std": 0.7}
-    share = 2 * integrate.quad(lambda x: np.exp(prior.log_density(np.array([x]), values)), 0, 0.5)[0]
-    assert np.mean(np.abs(prior.draw(values, 40_000, np.random.default_rng(0))) < 0.5) == pytest.approx(share, abs=0.01)
+    fraction = 2 * integrate.quad(lambda x: np.exp(prior.log_density(np.array([x]), values)), 0, 0.5)[0]
+    assert np.mean(np.abs(prior.draw(values, 40_000, np.random.default_rng(0))) < 0.5) == pytest.approx(
+        fraction, abs=0.01
+    )

@@ -6,14 +6,14 @@ from scipy.special import erf, log_ndtr, ndtri_exp
 
 from bayesinv._core.arrays import Array
 
-_FREE = 0.2  # a cell is steered while those before it leave it this share of its std
-_MOST = 300  # cells that are steered
+_FREE = 0.2  # a cell is tilted while those before it leave it this fraction of its std
+_MOST = 300  # cells that are tilted
 
 
 class Tilted:
-    """Steers some cells of `x = basis @ z`, for a standard normal `z`, into `lower ≤ x ≤ upper`, one after another.
+    """Draws some cells of `x = basis @ z`, for a standard normal `z`, within `lower ≤ x ≤ upper`, one after another.
 
-    Each is drawn from its conditional Gaussian, shifted by a `tilt` and cut to its bounds. Rejection then undoes the
+    Each is drawn from its conditional Gaussian, shifted by a `tilt` and truncated. Rejection then undoes the
     tilt exactly, whatever it is; the one chosen makes the greatest weight least.
     """
 
@@ -49,7 +49,7 @@ class Tilted:
         return np.r_[mean @ links - tilt, tilt - z + mean], hessian
 
     def attempt(self, tries: int, rng: np.random.Generator) -> Array:
-        """At most `tries` draws of `x`, given that the steered cells lie inside. The other cells may not."""
+        """At most `tries` draws of `x`, given that the tilted cells lie inside. The other cells may not."""
         z, weights = np.zeros((len(self.tilt), tries)), rng.standard_exponential(tries) - self.greatest
         for i, tilt in enumerate(self.tilt):
             a, b = self.ends[:, i, None] - tilt - self.links[i, :i] @ z[:i]
@@ -57,9 +57,9 @@ class Tilted:
             below = np.logaddexp(log_ndtr(np.minimum(side * a, side * b)), mass - rng.standard_exponential(tries))
             z[i] = tilt + side * ndtri_exp(below)
             weights += mass + tilt * (tilt / 2 - z[i])
-        steered = z.T[weights > 0]
-        white = rng.standard_normal((len(steered), self.basis.shape[1]))
-        return np.asarray((white + (steered - white @ self.directions) @ self.directions.T) @ self.basis.T)
+        tilted = z.T[weights > 0]
+        white = rng.standard_normal((len(tilted), self.basis.shape[1]))
+        return np.asarray((white + (tilted - white @ self.directions) @ self.directions.T) @ self.basis.T)
 
 
 def log_between(a: Array, b: Array) -> Array:

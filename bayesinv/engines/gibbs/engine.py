@@ -71,11 +71,11 @@ class Structured(Engine):
         if mixture is None:
             sweeps, sweep = 3, 2e-5 + 1e-8 * n**2
         elif is_limited:
-            sweeps, sweep = 16, 2e-4 + 5e-10 * n**3
+            sweeps, sweep = 16 if mixture.rate else 50, 3e-4 + 7e-10 * n**3
         else:
             sweeps, sweep = 4, 2e-5 + 4e-11 * n**3
         if unknowns := len(whitener_unknowns(problem)):
-            sweep = 2 * sweep + unknowns * (4e-4 + 1e-7 * m) + 1e-10 * m * n**2
+            sweeps, sweep = sweeps + 3, 2 * sweep + unknowns * (7e-4 + 1e-7 * m) + 1e-10 * m * n**2
         return Cost(
             0.1 + 1e-10 * n**2 * (m + 100 * n) + draws * (self.sweeps or sweeps) * sweep, 8.0 * n * (3 * m + 30 * n)
         )

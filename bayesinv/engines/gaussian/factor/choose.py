@@ -108,6 +108,10 @@ def _is_correlated(prior: GaussianPrior) -> bool:
     return hasattr(prior, "correlation")
 
 
+def _unknown_lengths(prior: GaussianPrior) -> int:
+    return sum(not isinstance(prior.scales[name], float) for name in prior.length_names)
+
+
 def _in_data_space(operator: Operator, prior: GaussianPrior, length: float, rank: int) -> bool:
     """Whether the covariance of the readings is the best thing to factor, for an operator of this numerical rank.
 
@@ -117,13 +121,14 @@ def _in_data_space(operator: Operator, prior: GaussianPrior, length: float, rank
     is_local = isinstance(operator, Interpolation)
     if not _is_correlated(prior) or m > (1 + is_local) * limits.DENSE_FACTOR or (m * n > _MOST_WORK and not is_local):
         return False
-    unknown = sum(not isinstance(prior.scales[name], float) for name in prior.length_names)
-    field = prior.fast_field(length)
+    unknown, field = _unknown_lengths(prior), prior.fast_field(length)
     if m > 4 * rank or (field is None and n > limits.DENSE_FACTOR):
         return False
     if n <= limits.DENSE_FACTOR and m > (n if unknown > 1 else n / 2):
         return False
     work = n * n if field is None else rank * field.width
+    if unknown and n > limits.DENSE_FACTOR and rank > m / 2:
+        return True
     return unknown > 1 or work > (2 if unknown else 16) * _LITTLE_WORK
 
 
@@ -213,7 +218,9 @@ class DataSpace(MatrixFactorizer):
     def __call__(self, length: Any) -> Spectrum:
         field = self.prior.field(length)
         spectrum = DataSpaceSpectrum(self.matrix, self.whitener, field)
-        self.blur = spectrum.blur if spectrum.rows * field.size <= limits.DENSE_FACTOR**2 else 0.0
+        # Very precise data turn to the low-rank form, if it can be afforded as often as it will be needed.
+        most = limits.DENSE_FACTOR if _unknown_lengths(self.prior) else limits.DENSE_FACTOR**2 // spectrum.rows
+        self.blur = spectrum.blur if field.size <= most else 0.0
         return spectrum
 
 

@@ -15,7 +15,7 @@ from bayesinv._core.linalg.roots import times
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Whitener
 
-_FAINT = 0.02  # modes whose filter factors are below this may be summed by random probes
+_FAINT = 0.04  # modes whose filter factors are below this may be summed by random probes
 _PROBES = 16
 _WORTH_PROBES = 2**23  # readings times cells
 
@@ -44,6 +44,7 @@ class DataSpaceSpectrum(Spectrum):
         floor = 32 * EPS * (squares[0] or 1.0) + 8 * max(-squares[-1], 0)
         self.s, self.free = np.sqrt(top * (squares + floor)), np.zeros(self.rows, dtype=bool)
         self.blur = math.sqrt(top * floor)
+        self._least = math.sqrt(top * max(squares[-1] - floor, 0))
         self._variances: dict[bytes, Array] = {}
 
     @property
@@ -53,7 +54,7 @@ class DataSpaceSpectrum(Spectrum):
     def error(self, lam: Array | float) -> Array:
         # Probes get the sum of the faint modes right to √(2/count), and it is at most _FAINT of a variance.
         probed = _FAINT / math.sqrt(2 * _PROBES) if self._has_probes else 0.0
-        return np.asarray(np.minimum(self.blur / lam, 1e50) ** 2 + probed)
+        return np.asarray(np.minimum(self.blur / np.hypot(lam, self._least), 1e50) ** 2 + probed)
 
     @property
     def _has_probes(self) -> bool:

@@ -1,6 +1,7 @@
 """Forward models."""
 
 from bayesinv.operators.abel import Abel
+from bayesinv.operators.autodiff import JAX, Torch
 from bayesinv.operators.base import Operator
 from bayesinv.operators.convert import dot_test
 from bayesinv.operators.convolution import Convolution
@@ -15,6 +16,7 @@ from bayesinv.operators.symbolic import Symbolic
 from bayesinv.operators.umbridge import UMBridge
 
 __all__ = [
+    "JAX",
     "Abel",
     "Convolution",
     "Difference",
@@ -26,6 +28,7 @@ __all__ = [
     "Parametric",
     "Radon",
     "Symbolic",
+    "Torch",
     "UMBridge",
     "dot_test",
 ]

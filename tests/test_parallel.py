@@ -59,8 +59,8 @@ def test_shared_reaches_each_worker_once(workers, tmp_path):
 
 
 def test_errors_and_warnings_come_home(workers):
-    with pytest.warns(BayesinvWarning, match="doubt 1"):
-        map_tasks(lambda _, task: task and warn(f"doubt {task}"), None, [0, 1], executor=workers)
+    with pytest.warns(BayesinvWarning, match="remark 1"):
+        map_tasks(lambda _, task: task and warn(f"remark {task}"), None, [0, 1], executor=workers)
     with pytest.raises(ZeroDivisionError):
         map_tasks(lambda _, task: 1 / task, None, [1, 0], executor=workers)
 

@@ -25,7 +25,22 @@ class Operator(Immutable, Probed, ABC):
 
     Those two take flat vectors along the last axis, with any number of leading axes. `@` follows NumPy (a vector, or
     columns), and also takes one `x` shaped like the grid, giving a result shaped like the output.
-    `at` holds the place of each output, where the operator knows it.
+
+    Attributes
+    ----------
+    shape : the numbers of outputs and of unknowns.
+    grid : the cells of `x`, where the operator knows them.
+    at : the place of each output, likewise.
+
+    Examples
+    --------
+    >>> class RunningSum(bi.operators.Operator):
+    ...     shape = (5, 5)
+    ...     def apply(self, x):
+    ...         return np.cumsum(x, axis=-1)
+    ...     def adjoint(self, y):
+    ...         return np.cumsum(y[..., ::-1], axis=-1)[..., ::-1]
+    >>> RunningSum() @ np.ones(5)
     """
 
     shape: tuple[int, int]

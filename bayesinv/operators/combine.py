@@ -7,7 +7,7 @@ from scipy import sparse
 
 from bayesinv._core.arrays import Array, frozen
 from bayesinv._core.readings import Readings
-from bayesinv.domains.grid import Grid
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
 from bayesinv.operators.base import Matrix, NonlinearOperator, Operator
 
@@ -51,7 +51,7 @@ class Stacked(Operator):
 
     parts: tuple[Operator, ...]
 
-    def __init__(self, parts: Sequence[Operator], grid: Grid | None = None) -> None:
+    def __init__(self, parts: Sequence[Operator], grid: Domain | None = None) -> None:
         self._set(parts=tuple(parts), shape=(sum(part.shape[0] for part in parts), parts[0].shape[1]), grid=grid)
 
     def apply(self, x: Array) -> Array:
@@ -71,7 +71,7 @@ class StackedNonlinear(NonlinearOperator):
 
     parts: tuple[tuple[Operator | NonlinearOperator, Readings], ...]
 
-    def __init__(self, parts: Sequence[tuple[Operator | NonlinearOperator, Readings]], grid: Grid) -> None:
+    def __init__(self, parts: Sequence[tuple[Operator | NonlinearOperator, Readings]], grid: Domain) -> None:
         self._set(parts=tuple(parts), grid=grid, output_shape=(sum(readings.size for _, readings in parts),))
         self._set(has_gradient=all(isinstance(model, Operator) or model.has_gradient for model, _ in parts))
 

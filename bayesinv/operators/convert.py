@@ -67,7 +67,19 @@ class Wrapped(Operator):
 
 
 def dot_test(operator: Any, name: str = "The operator") -> None:
-    """Raise unless `⟨A x, y⟩ = ⟨x, Aᵀ y⟩` for random `x` and `y`, as it is for a linear map and its adjoint."""
+    """Raise unless `⟨A x, y⟩ = ⟨x, Aᵀ y⟩` for random `x` and `y`, as it is for a linear map and its adjoint.
+
+    Parameters
+    ----------
+    operator : an `Operator`, a SciPy `LinearOperator`, a PyLops operator or a matrix.
+    name : what the error calls it.
+
+    Examples
+    --------
+    >>> from scipy.sparse.linalg import LinearOperator
+    >>> running_sum = LinearOperator((5, 5), np.cumsum, lambda y: np.cumsum(y[::-1])[::-1])
+    >>> bi.operators.dot_test(running_sum)
+    """
     if not isinstance(operator, Operator):
         operator = Wrapped(operator) if hasattr(operator, "matvec") else as_operator(operator, name)
     rng = np.random.default_rng(0)  # a check must give the same verdict each time

@@ -20,9 +20,20 @@ from bayesinv.operators.faults import persist
 class Parametric(Immutable, Probed):
     """A linear operator `build(**parameters)` whose parameters are inferred with `x`.
 
-    Each keyword is a parameter: a distribution (frozen `scipy.stats`, or a PyMC `.dist()`), or a number to hold it
-    fixed. The operator's shape must not change with them. The prior lives on the grid of the operator at the
-    parameters' medians, so a parameter that stretches the domain belongs in the kernel, on a grid from 0 to 1.
+    The prior lives on the grid of the operator at the parameters' medians, so a parameter that stretches the domain
+    belongs in the kernel, on a grid from 0 to 1.
+
+    Parameters
+    ----------
+    build : returns a matrix or an operator, whose shape does not change with the parameters.
+    unknowns : for each parameter, a distribution (frozen `scipy.stats`, or a PyMC `.dist()`), or a number to fix it.
+
+    Examples
+    --------
+    >>> grid = bi.Grid.uniform(0, 1, 40)
+    >>> def blur(width):
+    ...     return bi.operators.Fredholm(lambda s, t: stats.norm.pdf(s - t, scale=width), grid.points, grid)
+    >>> forward = bi.operators.Parametric(blur, width=stats.uniform(0.02, 0.08))
     """
 
     build: Callable[..., Any]

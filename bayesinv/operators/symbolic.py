@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesinv._core.arrays import Array
-from bayesinv.domains.grid import Grid, grid_or_shape
+from bayesinv.domains.base import Domain
+from bayesinv.domains.grid import domain_or_shape
 from bayesinv.errors import InputError
 from bayesinv.operators.nonlinear import Nonlinear
 
@@ -14,21 +15,31 @@ from bayesinv.operators.nonlinear import Nonlinear
 class Symbolic(Nonlinear):
     """The forward model `f(x)`, written with `pytensor.tensor`, which differentiates it.
 
-    `f` is called once, with a symbolic `x` shaped like `grid` (or with `grid` unknowns, if that is a count), and
-    returns a real tensor. `at` is the place of each output, for plots. A model with a `scan` is compiled by Numba at
-    its first use, which takes some seconds.
+    A model with a `scan` is compiled by Numba at its first use, which takes some seconds.
+
+    Parameters
+    ----------
+    f : is called once, with a symbolic `x` shaped like `grid`, and returns a real tensor.
+    grid : the cells of `x`, or just how many unknowns there are.
+    at : the place of each output, for plots.
+
+    Examples
+    --------
+    >>> import pytensor.tensor as pt
+    >>> times = np.linspace(0, 4, 20)
+    >>> forward = bi.operators.Symbolic(lambda x: x[0] * pt.exp(-x[1] * times), 2, at=times)
     """
 
     name: str
     has_loop: bool
     _graph: tuple[Any, Any]
 
-    def __init__(self, f: Callable[[Any], Any], grid: Grid | int, *, at: Any = None) -> None:
+    def __init__(self, f: Callable[[Any], Any], grid: Domain | int, *, at: Any = None) -> None:
         import pytensor.tensor as pt
 
         from bayesinv._core.adapters.graphs import Function, closed
 
-        cells = grid_or_shape(grid)
+        cells = domain_or_shape(grid)
         x = pt.tensor("x", dtype="float64", shape=cells.shape)
         try:
             output = pt.as_tensor_variable(f(x))

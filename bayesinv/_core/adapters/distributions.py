@@ -268,9 +268,9 @@ def _calling_scipy(distribution: ScipyDistribution) -> Any:
 
     def logp(value: Any) -> Any:
         shape = value.type.shape
-        return Call(distribution.logpdf, shape, lambda pull, v: [pull * Call(slope, shape)(v)], repr(distribution))(
-            value
-        )
+        return Call(
+            distribution.logpdf, shape, lambda cotangent, v: [cotangent * Call(slope, shape)(v)], repr(distribution)
+        )(value)
 
     def draw(size: Any) -> Any:
         uniform = pymc.Uniform.dist(size=size)

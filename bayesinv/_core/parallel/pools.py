@@ -35,12 +35,12 @@ def futures_pool(key: str, job: bytes, executor: Any) -> Iterator[Pool]:
     """A user's executor. Its workers cannot be addressed, so the job goes along when one of them asks for it."""
     cores = count_cores()
     workers = getattr(executor, "_max_workers", None) or cores
-    share = max(cores // workers, 1)
+    threads = max(cores // workers, 1)
 
     def submit(task: bytes, with_job: bool) -> Any:
-        return executor.submit(worker.run, key, job if with_job else None, task, share, worker.process_name())
+        return executor.submit(worker.run, key, job if with_job else None, task, threads, worker.process_name())
 
-    with limit_threads(share):  # Threads of this process share its BLAS, which only one of them can limit.
+    with limit_threads(threads):  # Threads of this process share its BLAS, which only one of them can limit.
         yield Pool(submit, lambda: workers)
 
 

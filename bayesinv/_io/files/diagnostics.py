@@ -99,7 +99,7 @@ def _unfitting_names(sheet: Sheet, table: Table) -> Iterator[str]:
         )
 
 
-def doubts_about(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
+def warnings_about(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
     """Warnings about lines that may have been taken wrongly. Those that probably were raise an error."""
     taken = {row for other in tables for row in other.rows}
     for i, shape in enumerate(sheet.shapes):
@@ -112,4 +112,4 @@ def doubts_about(sheet: Sheet, table: Table, tables: list[Table]) -> list[str]:
             "to leave it out; change its label to keep it."
         )
     inside = (_between, _first_row, _unfitting_names)
-    return [*_around(sheet, table, taken), *(doubt for find in inside for doubt in find(sheet, table))]
+    return [*_around(sheet, table, taken), *(message for find in inside for message in find(sheet, table))]

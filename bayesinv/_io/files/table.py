@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from bayesinv._core.arrays import as_count, one_of
 from bayesinv._io.files.cells import Dialect, detect
 from bayesinv._io.files.columns import check_commas_separate, quote, read_columns
-from bayesinv._io.files.diagnostics import doubts_about
+from bayesinv._io.files.diagnostics import warnings_about
 from bayesinv._io.files.layout import Sheet, Table
 from bayesinv._io.files.source import PathLike, existing_file, read_sheets
 from bayesinv.errors import InputError, warn
@@ -129,18 +129,30 @@ def read_table(
     ways, or a row is damaged, the error names the line and the option that settles it. The limit is 200 MB and
     five million lines.
 
-    The result has columns of floats, with NaN for missing values, and any columns of text. They are named as in the
-    file, or else 0, 1, ... Its `attrs` hold "units" by column, "title", "preamble" (all text above the first row)
-    and "lines" (of the first and last row).
-
     Parameters
     ----------
+    path : the file.
     table : which of several tables: its position from 0, its title line, or its sheet.
     separator : the character between cells; " " stands for any white space.
     decimal : "." or ",".
     thousands : the mark that groups digits, which is never guessed.
     encoding : a Python codec's name.
     lines : look only at the lines `(first, last)`, counted from 1; `last` may be None.
+
+    Returns
+    -------
+    A `DataFrame` with columns of floats, NaN for missing values, and any columns of text. They are named as in the
+    file, or else 0, 1, ... Its `attrs` hold "units" by column, "title", "preamble" (all text above the first row)
+    and "lines" (of the first and last row).
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "decay.csv")
+    ...     _ = file.write_text("time;signal\\n0,5;9,1\\n1,0;4,4\\n1,5;2,3\\n")
+    ...     table = bi.read_table(file)
+    >>> signal = table["signal"]
     """
     file = existing_file(path)
     options: dict[str, Any] = {"table": table, "separator": separator, "decimal": decimal, "thousands": thousands}
@@ -178,9 +190,9 @@ def _read(
         if separator is None and decimal is None:
             check_commas_separate(sheet, chosen)
         frame = _frame(sheet, chosen, read_columns(sheet, chosen, decimal))
-        doubts = doubts_about(sheet, chosen, found[sheet])
+        messages = warnings_about(sheet, chosen, found[sheet])
     except InputError as error:
         raise InputError(f"In {file}, {error}") from None
-    for doubt in doubts:
-        warn(f"In {file}, {doubt}")
+    for message in messages:
+        warn(f"In {file}, {message}")
     return frame

@@ -20,7 +20,8 @@ def hyperpriors(problem: "Problem", names: Collection[str]) -> dict[str, Hyperpr
         return {}
     noise, prior, data = problem.noise, problem.prior, problem.data
     needs_size = any(name not in noise.scales and not name.startswith("prior_length") for name in names)
-    central = attempt(problem.predict, prior.center)
+    reference = prior.reference_point
+    central = np.zeros_like(data) if reference is None else attempt(problem.predict, reference)
     if central is None or not np.isfinite(central).all():
         if needs_size:
             raise InputError(

@@ -7,6 +7,7 @@ from bayesinv.engines.gaussian.exact.engine import Exact
 from bayesinv.engines.gaussian.perturbed.engine import Perturbed
 from bayesinv.engines.gibbs.engine import Structured
 from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.mcmc.hmc import HMC
 from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
@@ -15,6 +16,7 @@ from bayesinv.engines.outliers.engine import ScaleMixture
 from bayesinv.engines.variational.engine import Variational
 
 __all__ = [
+    "HMC",
     "MH",
     "NUTS",
     "PCN",

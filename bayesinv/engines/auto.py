@@ -12,11 +12,13 @@ from bayesinv.engines.gaussian.factor.choose import has_closed_form
 from bayesinv.engines.gaussian.perturbed.engine import Perturbed
 from bayesinv.engines.gibbs.engine import Structured
 from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.mcmc.hmc import HMC
 from bayesinv.engines.mcmc.mh import MH
 from bayesinv.engines.mcmc.nuts import NUTS
 from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.mcmc.smc import SMC
 from bayesinv.engines.outliers.engine import ScaleMixture
+from bayesinv.engines.target import is_large
 from bayesinv.engines.variational.engine import Variational
 from bayesinv.errors import InputError
 from bayesinv.problem import Problem
@@ -28,6 +30,7 @@ ENGINES: dict[str, Engine] = {
         Perturbed(),
         Structured(),
         NUTS(),
+        HMC(),
         PCN(),
         MH(),
         SMC(),
@@ -39,7 +42,7 @@ ENGINES: dict[str, Engine] = {
 }
 METHODS = tuple(ENGINES)
 
-_SHORTCUTS = ("variational", "scale_mixture")
+_SHORTCUTS = ("variational", "scale_mixture", "hmc")
 """Quicker ways for problems that a general engine also takes. An option that they lack is meant for that engine."""
 
 
@@ -78,6 +81,8 @@ def choose_without_draws(problem: Problem, method: str | Engine = "auto") -> Eng
         return choose(problem, method).engine
     if not problem.grid.is_curve and Variational().unsupported(problem) is None:
         return Variational()
+    if Laplace().unsupported(problem) is None and (is_large(problem) or problem.grid.size <= limits.DENSE_STEP):
+        return Laplace()
     raise InputError(
         "There is no closed form: that needs a linear operator, Gaussian noise and a Gaussian prior. Nor is there a "
         "sound approximation for this problem. Use sample(problem)."
@@ -99,6 +104,11 @@ def _preferences(problem: Problem) -> Iterator[tuple[str, str]]:
         yield "structured", "the prior is Gaussian but for its bounds or its local scales, and so is the rest"
     if problem.noise.is_scale_mixture and not problem.noise.is_gaussian:
         yield "scale_mixture", "the noise is Gaussian given a weight for each reading, and so is the rest"
+    if is_large(problem):
+        yield (
+            "hmc",
+            "the field is large and the model nonlinear, and its solves do not grow with the cells",
+        )
     if not _has_costly_gradient(problem):
         yield "nuts", "there is no closed form, and the density has a gradient"
     if problem.grid.size >= limits.RANDOM_WALK:

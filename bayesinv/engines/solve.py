@@ -2,13 +2,19 @@
 
 from typing import Any
 
+from bayesinv._core.arrays import Seed, as_count
+from bayesinv._core.seeds import as_seed
 from bayesinv._estimate import Estimate
 from bayesinv.engines.auto import choose, choose_without_draws
-from bayesinv.engines.base import Engine
+from bayesinv.engines.base import Engine, Request, refuse_options
 from bayesinv.engines.gibbs.estimate import mode as convex_mode
 from bayesinv.engines.laplace.engine import Laplace
+from bayesinv.engines.laplace.estimate import mode_at, peak_of_draws
 from bayesinv.engines.margins import with_margins
+from bayesinv.engines.mcmc.nuts import NUTS
+from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.sample import sample
+from bayesinv.engines.standard_errors import with_errors
 from bayesinv.problem import Problem, as_problem
 
 
@@ -18,7 +24,9 @@ def posterior(problem: Problem, *, progress: bool | None = None, method: str | E
 
     A linear-Gaussian problem has a closed form, with its unknown scales integrated out. Where no factorization can be
     afforded, the mean and std come from perturbed least squares, with a stated Monte Carlo error. For an image under
-    `Adaptive`, `TotalVariation` or bounds, the result is a variational approximation, and its `.exact` is false.
+    `Adaptive`, `TotalVariation` or bounds, the result is a variational approximation, and its `.exact` is false. So it
+    is for any other smooth posterior, such as a nonlinear model's, which gets the Laplace approximation. Importance
+    weights correct that where they can, and there is a warning where they cannot.
 
     Parameters
     ----------
@@ -53,7 +61,7 @@ def map_estimate(problem: Problem, **options: Any) -> Estimate:
 
     Returns
     -------
-    An `Estimate`, with `.x` and the scales in `.scales`.
+    An `Estimate`, with `.x`, its standard errors in `.std` and `.cov`, and the scales in `.scales`.
 
     Examples
     --------
@@ -61,7 +69,20 @@ def map_estimate(problem: Problem, **options: Any) -> Estimate:
     """
     prior = as_problem(problem).prior
     if problem.is_linear_gaussian or prior.atoms is not None or prior.local_covariances is not None:
-        return choose(problem).engine.mode(problem, **options)
+        estimate = choose(problem).engine.mode(problem, **options)
+        return with_errors(estimate) if problem.is_linear_gaussian else estimate
     if prior.is_structured:
         return convex_mode(problem, sample, **options)
+    if prior.has_density and problem.unknowns and not prior.reparameterization().has_quadratic:
+        return _mode_at_sampled_scales(problem, **options)
     return Laplace().mode(problem, **options)
+
+
+def _mode_at_sampled_scales(
+    problem: Problem, start: Any = None, draws: int = 1000, rng: Seed = 0, **options: Any
+) -> Estimate:
+    """Under a prior that is known only by its density, the marginal of the scales has no formula."""
+    refuse_options("map_estimate", options, "this problem takes start, draws and rng")
+    sampler = PCN(start=start) if NUTS().unsupported(problem) else NUTS(start=start)
+    request = Request(draws=as_count(draws, "draws", least=10), chains=2, seed=as_seed(rng))
+    return mode_at(problem, peak_of_draws(problem, sampler.sample(problem, request).values), start)

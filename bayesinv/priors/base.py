@@ -104,6 +104,11 @@ class Prior(Part):
         """A typical `x` that does not depend on the hyperparameters: where searches start. By default, zero."""
         return np.zeros(self.grid.size)
 
+    @property
+    def reference_point(self) -> Array | None:
+        """The `x` from whose prediction the size of the data is measured, for default hyperpriors; None for zero."""
+        return self.center
+
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         """For a hyperparameter that is None. `size` is about how far, in root mean square, `x` lies from `center`."""
         return weak(0.1 * size, 1.5 * STD_WIDTH)

@@ -64,7 +64,7 @@ class Parameters(Prior):
             return frozen(self.start)
         return frozen([1.0 if p is None else p.center for p in self.distributions.values()])
 
-    @property
+    @cached_property
     def reference_point(self) -> Array | None:
         """The medians. A start says nothing of the size of the data, and a flat parameter has no typical value."""
         return self._with(start=None).center if all(self.distributions.values()) else None

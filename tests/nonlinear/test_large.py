@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import bayesinv as bi
+from bayesinv.engines import HMC
 from bayesinv.engines.laplace import fit_laplace
-from bayesinv.engines.mcmc.hmc import HMC
 from bayesinv.errors import BayesinvWarning
 from bayesinv.operators import Nonlinear
 from bayesinv.priors.lengths import ERROR, SPACING, InterpolatedField, LengthLattice
@@ -16,7 +16,6 @@ from tests.nonlinear.reference import Reference, references
 
 Gaussian, Matern = bi.noise.Gaussian, bi.priors.Matern
 KNOWN = Matern(std=1, length=0.3, nu=1.5)
-approximate = bi.engines.Laplace().posterior
 SHORT = pytest.mark.filterwarnings("ignore:.*(effective sample size|not converged|too few to judge|is poor)")
 
 
@@ -46,7 +45,7 @@ def through(problem, link=lambda x: x, slope=np.ones_like, adjoint=True):
 )
 def test_the_low_rank_posterior_of_a_linear_model_is_the_closed_form(parts, adjoint, rtol):
     problem = linear(**parts)
-    exact, found = bi.posterior(problem), approximate(through(problem, adjoint=adjoint), executor=1)
+    exact, found = bi.posterior(problem), bi.posterior(through(problem, adjoint=adjoint), executor=1)
     assert (np.abs(found.mean - exact.mean) < 10 * rtol * exact.std + 0.1 * exact.std).all()
     assert_allclose(found.std, exact.std, rtol=max(rtol, found.tolerance * 3))
     assert found.efficiency > 0.9
@@ -54,6 +53,13 @@ def test_the_low_rank_posterior_of_a_linear_model_is_the_closed_form(parts, adjo
     estimate = bi.map_estimate(through(problem, adjoint=adjoint))
     assert (np.abs(estimate.x - exact.mean) < (0.01 if adjoint else 0.1) * exact.std).all()
     assert_allclose(estimate.std, exact.std, rtol=rtol)
+
+
+def test_a_large_field_goes_to_hmc_unless_an_option_is_meant_for_nuts():
+    problem = through(linear())
+    assert bi.explain(problem, tune=50).engine == "hmc"
+    assert bi.explain(problem, target_accept=0.95).engine == "nuts"
+    assert bi.explain(through(linear(), adjoint=False)).engine == "pcn"
 
 
 def test_the_scales_are_at_the_peak_of_the_evidence():
@@ -148,7 +154,7 @@ def test_importance_weights_correct_a_skewed_posterior():
     assert idata.posterior.attrs["corrected"]
     assert idata.posterior.attrs["pareto_k"] < 0.7
     assert_agrees(draws_of(idata), *case.moments[:2])
-    found = approximate(case.problem)
+    found = bi.posterior(case.problem)
     assert_allclose([found.mean, found.std], case.moments[:2], atol=4 * found.tolerance * case.moments[1].max())
     assert (found.interval(0.9)[1] - found.mean > found.mean - found.interval(0.9)[0]).all()
     fit = fit_laplace(case.problem)
@@ -159,7 +165,7 @@ def test_importance_weights_correct_a_skewed_posterior():
 def test_a_posterior_that_the_weights_cannot_reach_is_flagged():
     problem = through(linear(prior=Matern(std=2, length=0.05, nu=0.5), noise=0.01), np.sinh, np.cosh)
     with pytest.warns(BayesinvWarning, match="approximation is poor"):
-        found = approximate(problem)
+        found = bi.posterior(problem)
     assert not found.corrected
     assert np.isnan(found.tolerance)
     assert "poor" in repr(found)

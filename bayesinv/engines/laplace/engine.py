@@ -14,12 +14,10 @@ from bayesinv._estimate import Estimate
 from bayesinv.engines.base import Cost, Draws, Engine, Request, refuse_options
 from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
-from bayesinv.engines.laplace.estimate import mode, mode_at, peak_of_draws
+from bayesinv.engines.laplace.estimate import mode, mode_at
 from bayesinv.engines.laplace.fit import LaplaceFit
 from bayesinv.engines.laplace.posterior import LaplacePosterior
 from bayesinv.engines.laplace.weights import Weighted, draw, warnings_of, weigh
-from bayesinv.engines.mcmc.nuts import NUTS
-from bayesinv.engines.mcmc.pcn import PCN
 from bayesinv.engines.target import is_large, obstacle
 from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
@@ -107,12 +105,8 @@ class Laplace(Engine):
         options = {"start": self.start} | options
         if problem.prior.reparameterization().has_quadratic:
             return mode(problem, **options)
-        # The joint mode of x and the scales is degenerate, and their marginal has no formula, so it is sampled.
+        if problem.unknowns:
+            raise InputError("The scales of this prior have no Laplace approximation. Use map_estimate(problem).")
         start = options.pop("start")
-        draws, rng = (options.pop("draws", 1000), options.pop("rng", 0)) if problem.unknowns else (0, 0)
-        refuse_options("map_estimate", options, "this problem takes start, and draws and rng if scales are unknown")
-        if not problem.unknowns:
-            return mode_at(problem, {}, start)
-        sampler = PCN(start=start) if NUTS().unsupported(problem) else NUTS(start=start)
-        request = Request(draws=as_count(draws, "draws", least=10), chains=2, seed=as_seed(rng))
-        return mode_at(problem, peak_of_draws(problem, sampler.sample(problem, request).values), start)
+        refuse_options("map_estimate", options, "this problem takes only start")
+        return mode_at(problem, {}, start)

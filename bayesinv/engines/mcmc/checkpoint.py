@@ -73,10 +73,33 @@ class Checkpoint:
 
 def saved_seed(path: PathLike | None) -> int | None:
     """The seed of the run in a checkpoint, if there is one, so that a run with no `rng` can continue."""
+    run = saved_run(path)
+    return None if run is None else int(run["rng"])
+
+
+def saved_run(path: PathLike | None) -> dict[str, str] | None:
+    """The settings of the run in a checkpoint, as text, if there is one."""
+    header = _header(path)
+    return None if header is None else dict(header["run"])
+
+
+def as_begun(problem: Problem, path: PathLike | None) -> Problem:
+    """The problem with the hyperpriors that the run in a checkpoint began with.
+
+    The first release measured the size of the data from the prior's `center`, even where that was only a start.
+    """
+    prior, header = problem.prior, _header(path)
+    if header is None or np.array_equal(prior.reference_point, prior.center):  # type: ignore[arg-type]
+        return problem
+    former = problem._with(prior=prior._with(reference_point=prior.center))
+    return former if _text(former.unknowns) == header["problem"]["scales"][0] else problem
+
+
+def _header(path: PathLike | None) -> dict[str, Any] | None:
     if path is None or not (target := check_target(path, overwrite=True)).exists():
         return None
     with _opened(target) as (header, _):
-        return int(header["run"]["rng"])
+        return {"run": {"rng": header["run"]["rng"]} | header["run"], "problem": header["problem"]}
 
 
 @contextmanager

@@ -22,10 +22,12 @@ from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.moves import Move
 from bayesinv.engines.target import ConditionalDensity, Point, Target
 from bayesinv.errors import InputError
-from bayesinv.operators.base import attempt
+from bayesinv.operators.base import Matrix, attempt
 
 Proposal: TypeAlias = Callable[[Array, np.random.Generator], tuple[Any, float]]
 
+_DIFFERENCE = 1e-3
+_LENGTH_MOVES = 2
 _LONGEST = 100  # steps in a trajectory
 _DIVERGED = 1000.0  # an error in the energy from which no trajectory returns
 
@@ -57,6 +59,15 @@ class Metropolis(Kernel):
         names = self.target.hyperpriors
         shaping = [*self.target.lengths, *self.target.parameters]
         return {i: Move(f"t{i}", "walk", 1, learns=False) for i, name in enumerate(names) if name not in shaping}
+
+    @cached_property
+    def differences(self) -> Array | None:
+        """For a black box, the step in each entry of `v`: a small fraction of its spread, with the others held."""
+        problem = self.target.problem
+        if self.fit is None or problem.is_linear or problem.forward.has_gradient:
+            return None
+        spreads = np.linalg.norm(self.fit.root, axis=1)
+        return np.asarray(_DIFFERENCE / (np.linalg.norm(self.fit.likelihood[0], axis=0) + 1 / spreads))
 
     def start(self, rng: np.random.Generator) -> State:
         density, size = self.anchor, self.target.size
@@ -156,7 +167,8 @@ class _Walker:
             for factor in kernel.scale_move.factors(state["t_repeats"], self.rng):
                 self._move_scales(factor)
             held = list(kernel.held_moves.items())
-            if held and self._move_scale_alone(*held[self.rng.integers(len(held))]):
+            moved = bool(held) and self._move_scale_alone(*held[self.rng.integers(len(held))])
+            if self._move_length() or moved:
                 self.frame = self._frame(self.density)
                 self.u = self._coordinates()
         state |= self.point._asdict() | {"t": self.density.t}
@@ -164,6 +176,7 @@ class _Walker:
     def learn(self, index: int) -> None:
         kernel, state = self.kernel, self.state
         self.u = kernel.move.learn(state, self.u, index)
+        self._last_force = None if kernel.move.learns else self._last_force
         kernel.move.review(state, self.point.v, index)
         if len(self.density.t):
             kernel.scale_move.learn(state, kernel.scale_move.inward(state, self.density.t), index)
@@ -186,11 +199,21 @@ class _Walker:
         """The gradient in `u` of the log density's departure from a standard normal."""
         if self._last_force is None or self._last_force[0] is not point:
             assert self.frame is not None
-            gradient = None if point.predicted is None else attempt(self.density.gradient, point)
+            gradient = None if point.predicted is None else attempt(self._gradient, point)
             self.counts["gradients"] += point.predicted is not None
-            is_finite = gradient is not None and np.isfinite(gradient).all()
-            self._last_force = point, self.frame.contract(gradient) + u if gradient is not None and is_finite else None
+            force = None
+            if gradient is not None and np.isfinite(gradient).all():
+                force = self.kernel.move.contract(self.state, self.frame.contract(gradient)) + u
+            self._last_force = point, force
         return self._last_force[1]
+
+    def _gradient(self, point: Point) -> Array:
+        """A black box's is by forward differences. An error in it costs acceptance, and never exactness."""
+        if self.kernel.differences is None:
+            return self.density.gradient(point)
+        self.counts["evaluations"] += len(point.v)
+        changes = np.array([self.density.predict(v) for v in point.v + np.diag(self.kernel.differences)])
+        return self.density.gradient(point, Matrix((changes - point.predicted).T / self.kernel.differences))
 
     def _trajectory(self, step: float) -> None:
         """Exact rotations about the normal for about a quarter turn, between kicks from the departure."""
@@ -290,6 +313,26 @@ class _Walker:
         if self._accepts(log_ratio + point.log_density - self.point.log_density, move)[0]:
             self.density, self.frame, self.point = density, frame, point
 
+    def _move_length(self) -> bool:
+        """All the scales with `x` held, which needs no call of the model, if the prior's factor can be inverted.
+
+        It mixes a rough field's length where the model is too far from linear for `x` to follow.
+        """
+        target, move, old = self.kernel.target, self.kernel.scale_move, self.point
+        if not (target.lengths and target.is_dense and not target.problem.is_linear):
+            return False
+        for factor in self.rng.uniform(0.2, 1.5, _LENGTH_MOVES):
+            u, log_ratio = move.propose(move.inward(self.state, self.density.t), factor, self.rng)
+            density = target.conditional(move.outward(self.state, u), self.density)
+            volumes = [attempt(_log_volume, own) for own in (self.density, density)]
+            if volumes[0] is None or volumes[1] is None:
+                continue
+            z = np.linalg.solve(density.unit_basis, old.v - target.offset) / density.stretch
+            point = density.weigh(z, old.v, old.predicted, density.log_prior(z, old.v))
+            if self._accepts(log_ratio + point.log_density - self.point.log_density + volumes[0] - volumes[1])[0]:
+                self.density, self.point = density, point
+        return self.point is not old
+
     def _move_scale_alone(self, index: int, move: Move) -> bool:
         """One scale with `x` held, which needs no call of the model and serves where the approximation is poor."""
         t, old = np.array(self.density.t), self.point
@@ -302,3 +345,11 @@ class _Walker:
         if accepted:
             self.density, self.point = density, point
         return accepted
+
+
+def _log_volume(density: ConditionalDensity) -> float | None:
+    """`ln |det dv/dz|` for a symmetric basis; None if that is too near singular to invert."""
+    if not density.log_hyperprior > -np.inf:
+        return None
+    pivots = np.linalg.cholesky(density.unit_basis).diagonal() ** 2
+    return float(np.log(pivots * density.stretch).sum()) if pivots.min() > 1e-5 * pivots.max() else None

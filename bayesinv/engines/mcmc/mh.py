@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +15,7 @@ from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.laplace.estimate import several_modes
 from bayesinv.engines.mcmc.chains import run_chains
-from bayesinv.engines.mcmc.checkpoint import _opened, saved_seed
+from bayesinv.engines.mcmc.checkpoint import as_begun, saved_run
 from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.metropolis import Metropolis, Proposal
 from bayesinv.engines.mcmc.moves import Move
@@ -102,6 +101,7 @@ def run_metropolis(
     tune, steps = as_count(tune, "tune", least=0), None if steps is None else as_count(steps, "steps")
     if not isinstance(informed, bool | np.bool_):
         raise InputError(f"informed must be True or False; got {informed!r}.")
+    problem = as_begun(problem, checkpoint)
     dense = kind == "walk" or not is_large(problem) or _was_dense(checkpoint)
     with limit_cores(1), count_solves() as solves:  # the draws must not change with the number of BLAS threads
         fit = fit_laplace(problem, start, dense=dense, executor=request.executor) if informed else None
@@ -136,10 +136,8 @@ def run_metropolis(
 
 def _was_dense(checkpoint: PathLike | None) -> bool:
     """Whether a run that is to be continued began in dense coordinates, as all did before there were others."""
-    if checkpoint is None or saved_seed(checkpoint) is None:
-        return False
-    with _opened(Path(checkpoint)) as (header, _):
-        return "coordinates" not in header["run"]
+    run = saved_run(checkpoint)
+    return run is not None and "coordinates" not in run
 
 
 def _move(
@@ -155,7 +153,7 @@ def _move(
     usual = (1, 1) if is_users else (size + 2, 4 * size + 20) if kind == "walk" else (3, 100)
     repeats = (steps, steps) if steps else usual
     if kind == "hmc":
-        return Move("x", kind, size, False, None, (steps, steps) if steps else (1, 5))
+        return Move("x", kind, size, size <= _LEARNS, None, (steps, steps) if steps else (1, 5))
     if kind == "walk":
         return Move("x", kind, size, size <= _LEARNS and not is_users, None, repeats)
     # A Gaussian prior is its own best reference, and within constraints so is the untruncated posterior. Any other is

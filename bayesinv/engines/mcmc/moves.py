@@ -56,6 +56,10 @@ class Move:
     def inward(self, state: State, w: Array) -> Array:
         return np.linalg.solve(state[f"{self.name}_root"], w - state[f"{self.name}_shift"]) if self.learns else w
 
+    def contract(self, state: State, gradient: Array) -> Array:
+        """A gradient in `u`, from one in what `outward` gives."""
+        return gradient @ state[f"{self.name}_root"] if self.learns else gradient
+
     def factors(self, count: int, rng: np.random.Generator) -> list[float]:
         """What `count` steps are multiplied by. Some short ones free a chain from where the usual ones fail."""
         if self.fixed:

@@ -23,7 +23,7 @@ from bayesinv._io.files.source import PathLike
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
 from bayesinv.engines.laplace import fit_laplace
-from bayesinv.engines.mcmc.checkpoint import Checkpoint
+from bayesinv.engines.mcmc.checkpoint import Checkpoint, as_begun
 from bayesinv.engines.mcmc.mh import report_failures
 from bayesinv.engines.mcmc.particles import Particles, Tempering
 from bayesinv.engines.target import Target, obstacle
@@ -76,6 +76,7 @@ class SMC(Engine):
             raise InputError(
                 f"particles is {count}, and each of the {request.draws} draws is one. Ask for as many or more."
             )
+        problem = as_begun(problem, self.checkpoint)
         with limit_cores(1):
             target = Target(problem)
         runs: dict[int, Particles] = {}

@@ -1,4 +1,4 @@
-"""Compiled loops for conjugate gradients on images. Vectors are the rows of contiguous arrays."""
+"""Compiled loops for iterations on images. Vectors are the rows of contiguous arrays."""
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.compiling import compiled
@@ -25,6 +25,29 @@ def add_product(diagonals: Array, offsets: Array, vectors: Array, out: Array) ->
 def _add(weights: Array, vector: Array, out: Array) -> None:
     for i in range(len(weights)):
         out[i] += weights[i] * vector[i]
+
+
+@compiled
+def diffuse(fields: Array, strides: Array, rate: Array, out: Array) -> None:
+    """Along each axis in turn, move every value by `rate[0]` of the way toward each of its two neighbours.
+
+    `strides` runs from the size of a field down to one. The matrix is symmetric, and its rows sum to one.
+    """
+    weight, line = rate[0], fields[0].copy()
+    for row in range(len(fields)):
+        for i in range(strides[0]):
+            out[row, i] = fields[row, i]
+        for axis in range(len(strides) - 1):
+            period, stride = strides[axis], strides[axis + 1]
+            for start in range(0, strides[0], period):
+                own = out[row, start : start + period]
+                before, after = own[: period - stride], own[stride:]
+                for i in range(len(before)):
+                    line[i] = weight * (after[i] - before[i])
+                for i in range(len(before)):
+                    before[i] += line[i]
+                for i in range(len(before)):
+                    after[i] -= line[i]
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Bounds on the cells, by expectation propagation: a Gaussian site stands for each cell's bounds."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,7 @@ from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.tilting import log_between
 from bayesinv._core.scales import LOG_2PI
 from bayesinv.engines.variational.products import SINGLE
-from bayesinv.engines.variational.terms import Term
+from bayesinv.engines.variational.terms import Term, diagonal_term
 
 _DAMPING = 0.6
 _FAR = 40.0  # stds beyond a bound, past which a truncated normal has its limiting shape, and its moments would cancel
@@ -48,8 +48,7 @@ class Sites:
         return np.asarray(self.shift - self.precision * mean)
 
     def term(self) -> Term:
-        precision = self.precision.astype(SINGLE)
-        return Term(partial(_add_product, precision), precision, partial(_noise, np.sqrt(precision)))
+        return diagonal_term(self.precision.astype(SINGLE))
 
     def refit(self, mean: Array, deviations: Array, white: Array, diagonal: Array, novelty: float) -> None:
         """`white` is the standard normal noise that perturbed the sites, and `diagonal` that of the other terms."""
@@ -68,14 +67,6 @@ class Sites:
         precision = np.maximum(1 / ratio - 1, 0) / variance
         self.shift += _DAMPING * (precision * self.mean + offset / std - self.shift)
         self.precision += _DAMPING * (precision - self.precision)
-
-
-def _add_product(precision: Array, rows: Array, out: Array) -> None:
-    out += precision * rows
-
-
-def _noise(roots: Array, count: int, rng: np.random.Generator) -> Array:
-    return np.asarray(roots * rng.standard_normal((count, len(roots)), SINGLE))
 
 
 class TruncatedMarginals:

@@ -12,11 +12,11 @@ from bayesinv._core.parallel import Executor, limit_cores
 from bayesinv._core.seeds import as_seed, stream
 from bayesinv._estimate import Estimate
 from bayesinv.engines import limits
-from bayesinv.engines.base import Cost, Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request, refuse_options
 from bayesinv.engines.variational.fit import fit
 from bayesinv.engines.variational.penalties import penalty_kind
 from bayesinv.engines.variational.posterior import VariationalPosterior, usual_draws
-from bayesinv.errors import InputError, warn
+from bayesinv.errors import warn
 from bayesinv.problem import Problem
 
 _FEWEST_DRAWS = 8
@@ -61,7 +61,7 @@ class Variational(Engine):
     def preferred(self, problem: Problem) -> bool:
         """Whether the problem is one that the exact samplers would take far too long over."""
         prior = problem.prior
-        if getattr(prior.underlying, "local_covariances", None) is not None:
+        if prior.underlying.local_covariances is not None:
             return True
         return prior.is_structured and not problem.grid.is_curve and problem.grid.size > limits.DENSE_SWEEP
 
@@ -76,7 +76,7 @@ class Variational(Engine):
         **unused: Any,
     ) -> VariationalPosterior:
         """The mean, and the std to a relative error of about `1 / sqrt(2 draws)`. The default seed is fixed."""
-        _refuse("posterior", unused, "draws, rng, executor, progress")
+        refuse_options("posterior", unused, "for this problem the options are draws, rng, executor, progress")
         draws = usual_draws(problem.grid.size) if draws is None else as_count(draws, "draws", least=_FEWEST_DRAWS)
         _require_memory(problem)
         with limit_cores(executor):
@@ -119,7 +119,7 @@ class Variational(Engine):
 
     def mode(self, problem: Problem, *, rng: Seed = 0, progress: bool | None = None, **unused: Any) -> Estimate:
         """The centre of the approximation: like the scales, the local precisions are set where the evidence peaks."""
-        _refuse("map_estimate", unused, "rng, progress")
+        refuse_options("map_estimate", unused, "for this problem the options are rng, progress")
         _require_memory(problem)
         with bars.bar(100, "Fitting", progress) as advance:
             found = fit(problem, as_seed(rng), lambda part: advance(100 * part))
@@ -140,8 +140,3 @@ def _bytes(problem: Problem) -> float:
 def _require_memory(problem: Problem) -> None:
     ways_out = "Use fewer cells, or solve the picture in overlapping parts."
     memory.require(_bytes(problem), f"The variational fit of {problem.grid.size} cells", ways_out)
-
-
-def _refuse(function: str, unused: dict[str, Any], options: str) -> None:
-    if unused:
-        raise InputError(f"{function} has no option {next(iter(unused))!r}. For this problem they are: {options}.")

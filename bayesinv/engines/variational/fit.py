@@ -16,13 +16,14 @@ from bayesinv.engines.variational.terms import MOST_STEPS, Precision
 from bayesinv.errors import ImproperPosteriorError
 from bayesinv.problem import Problem
 
-USUAL_ROUNDS = 20
+_FEWEST_ROUNDS = 16
 MOST_ROUNDS = 200
 _BLOCK = 4  # rounds whose means are averaged
 _ROUGH = 0.1  # the tolerance of the solves within a round
-_NOVELTY = 0.4
+_FINE = 0.015  # a step of the mean that is smaller than this many stds is solved for less accurately
+_NOVELTY = 0.4  # the weight of a round's draws against all earlier ones, until it starts to fall
 _VALUES = 2**15  # in the draws of one round, at least
-_SETTLED = 0.15
+_SETTLED = 0.15  # stds by which the mean may move from one block to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class Iteration:
     def advance(self) -> None:
         """One round."""
         data, diagonal = self.data_term()
-        terms = [data.as_term(diagonal), self.penalty.term()]
+        terms = [data.as_term(diagonal), *self.penalty.terms()]
         rest = Precision(terms)
         noise = rest.noise(self.count, self.rng)
         force = self.likelihood.force(self.predicted) + self.penalty.force(self.mean)
@@ -84,14 +85,15 @@ class Iteration:
             white = self.rng.standard_normal(noise.shape, SINGLE)
             noise += np.sqrt(self.sites.precision) * white
             force += self.sites.force(self.mean)
-        solved, self.steps = precision.solve(np.vstack([force.astype(SINGLE), noise]), _ROUGH, self.spread)
-        self.mean, deviations = self.mean + solved[0], solved[1:]
+        deviations, _ = precision.solve(noise, _ROUGH)
         self.precision, self.spread = precision, rms(precision.norms(deviations))
+        (change,), self.steps = precision.solve(force[None], _ROUGH, _FINE * self.spread)
+        self.mean = self.mean + change
         self.predicted = self.likelihood.operator.apply(self.unit * self.mean)
 
-        novelty = 1.0 if self.rounds < 3 else min(_NOVELTY, _NOVELTY * USUAL_ROUNDS / self.rounds)
+        novelty = 1.0 if self.rounds < 3 else min(_NOVELTY, _NOVELTY * _FEWEST_ROUNDS / self.rounds)
         self.explained = float(np.sum(data.forward(deviations) ** 2, dtype=float)) / self.count
-        self.determined = self.explained - self.penalty.null.shape[1]
+        self.determined = self.penalty.strength * self.explained - self.penalty.null.shape[1]
         if self.sites:
             self.determined += float(np.mean(deviations**2, axis=0) @ self.sites.precision)
             self.sites.refit(self.mean, deviations, white, rest.diagonal, novelty)
@@ -113,13 +115,14 @@ def fit(problem: Problem, seed: int, advance: Callable[[float], None]) -> Fit:
             state.advance()
             mean += (state.sites.mean if state.sites else state.mean) / _BLOCK
             count += state.determined / _BLOCK
-            step = min(1 / USUAL_ROUNDS, (1 - done) / _BLOCK)
+            step = min(1 / (_FEWEST_ROUNDS + _BLOCK), (1 - done) / _BLOCK)
             done += step
             advance(step)
         means.append(mean)
         counts.append(count)
         drift = float(state.precision.norms((means[0] - mean)[None])[0]) / state.spread if len(means) > 1 else np.inf
-        if drift < _SETTLED and abs(counts[0] - count) < 0.03 * count + np.sqrt(count):
+        is_steady = abs(counts[0] - count) < 0.03 * count + np.sqrt(count)
+        if state.rounds >= _FEWEST_ROUNDS and drift < _SETTLED and is_steady:
             break
         if state.rounds >= MOST_ROUNDS:
             flags.append(
@@ -133,7 +136,7 @@ def fit(problem: Problem, seed: int, advance: Callable[[float], None]) -> Fit:
     data, diagonal = state.data_term()
     terms = [
         data.as_term(diagonal),
-        state.penalty.curvature(state.mean),
+        *state.penalty.curvatures(state.mean),
         *([state.sites.term()] if state.sites else []),
     ]
     free = max(len(problem.data) - state.explained, 1.0)

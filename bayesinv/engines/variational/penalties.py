@@ -12,16 +12,17 @@ from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv.engines import limits
 from bayesinv.engines.gaussian.perturbed import priors as gaussian
 from bayesinv.engines.variational.products import SINGLE
-from bayesinv.engines.variational.terms import Term, rescaled
+from bayesinv.engines.variational.terms import Term, diagonal_term, rescaled
 from bayesinv.priors.adaptive.field_differences import Differences, Rows, add_stored
 from bayesinv.problem import Problem
 
 _FIRST = 0.2  # the size of a difference at the start, in units
 
-# Averaging a group's outer product before taking the logarithm loosens the bound, and leaves the prior too weak. These
-# two constants make up for that, and for the response of the precisions to x. docs/images.md says how they were set.
-STRENGTH = 1.3
-RESPONSE = 1.0
+# The fixed point of the bound is too cautious about real pictures. These constants were set on crops of test pictures,
+# and trade closeness to Adaptive's exact posterior for a sharper mean and a band that covers about what it says.
+STRENGTH = 1.3  # on the number of directions that the data determine
+SHRINKAGE = 0.89  # of the posterior covariance of a group, for each of its differences
+RESPONSE = 0.4  # of the curvature to the energy of the mean
 
 
 class Penalty(ABC):
@@ -31,6 +32,8 @@ class Penalty(ABC):
     null: Array
     unit: float
     degree: float
+    strength = 1.0
+    """The factor on the number of directions that the data determine, where the scale is fitted to that."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.prior = problem, problem.prior.underlying
@@ -50,17 +53,17 @@ class Penalty(ABC):
         """The gradient of the factor's logarithm."""
 
     @abstractmethod
-    def term(self) -> Term: ...
+    def terms(self) -> list[Term]: ...
 
-    def curvature(self, mean: Array) -> Term:
+    def curvatures(self, mean: Array) -> list[Term]:
         """The precision for error bars."""
-        return self.term()
+        return self.terms()
 
 
 def penalty_kind(problem: Problem) -> type[Penalty] | None:
     """The kind of factor that suits the problem's prior, if any does."""
     prior: Any = problem.prior.underlying
-    if getattr(prior, "local_covariances", None) is not None:
+    if prior.local_covariances is not None:
         return LocalCovariances
     if getattr(prior.scale_mixture, "rate", None) is not None:
         return LaplaceGroups
@@ -85,23 +88,15 @@ class Reweighted(Penalty):
     def _groups(self, mean: Array) -> Array:
         return self.differences.apply((mean - self.center / self.unit)[None]).astype(SINGLE)
 
-    def refit(self, mean: Array, deviations: Array, explained: float, novelty: float) -> None:
+    def _follow(self, deviations: Array, novelty: float) -> None:
         self.covariances *= 1 - novelty
         self.covariances += novelty * packed.outer(self.differences.apply(deviations))
-        groups = self._groups(mean)
-        self._reweigh(packed.outer(groups) + self.covariances, groups, explained)
-
-    @abstractmethod
-    def _reweigh(self, products: Array, groups: Array, explained: float) -> None: ...
-
-    def _energies(self, groups: Array) -> Array:
-        return np.asarray((groups * packed.times(self.weights, groups))[0].sum(axis=0))
 
     def force(self, mean: Array) -> Array:
         return -self.differences.adjoint(packed.times(self.weights, self._groups(mean)))[0]
 
-    def term(self) -> Term:
-        return self._term(self.weights)
+    def terms(self) -> list[Term]:
+        return [self._term(self.weights)]
 
     def _term(self, weights: Array) -> Term:
         return Term(
@@ -118,27 +113,56 @@ class LocalCovariances(Reweighted):
     """For `Adaptive`."""
 
     degree = 2
+    strength = STRENGTH
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.model: Any = getattr(self.prior, "local_covariances")  # noqa: B009
+        self.model = self.prior.local_covariances
         self.differences, self.null = self.model.differences, self.model.null
         self.center = np.zeros(problem.grid.size)
 
     def start(self, unit: float) -> None:
         super().start(unit)
         self.std = 0.03 * _FIRST * unit
+        self.baseline = None if self.model.baseline is None else self.model.baseline / unit
+        self.cells = self.variances = np.zeros(1, SINGLE)
 
-    def _reweigh(self, products: Array, groups: Array, explained: float) -> None:
-        self.weights, std = self.model.precisions(products, self.std / self.unit)
+    def refit(self, mean: Array, deviations: Array, explained: float, novelty: float) -> None:
+        self._follow(deviations, novelty)
+        groups, squares = self._groups(mean), None
+        if self.baseline is not None:
+            self.variances = (1 - novelty) * self.variances + novelty * np.mean(deviations**2, axis=0)
+            squares = ((mean - self.baseline) ** 2 + self.variances).astype(SINGLE)
+        products = packed.outer(groups) + SHRINKAGE**self.differences.parts * self.covariances
+        self.weights, self.cells, std = self.model.precisions(products, squares, self.std / self.unit)
         self.std = std * self.unit
         # The scale moves slowly under its own update, so the precisions are brought to MacKay's condition at once.
         energy = float(self._energies(groups).sum(dtype=float))
+        if self.baseline is not None:
+            energy += float(self.cells @ (mean - self.baseline) ** 2)
         assert self.hyperprior is not None
-        self.weights *= (self.std / rescaled(self.std, energy, STRENGTH * explained, 2, self.hyperprior)) ** 2
+        factor = (self.std / rescaled(self.std, energy, explained, 2, self.hyperprior)) ** 2
+        self.weights *= factor
+        self.cells *= factor
 
-    def curvature(self, mean: Array) -> Term:
-        return self._term(self.weights / (1 + RESPONSE * self._energies(self._groups(mean))))
+    def _energies(self, groups: Array) -> Array:
+        return np.asarray((groups * packed.times(self.weights, groups))[0].sum(axis=0))
+
+    def force(self, mean: Array) -> Array:
+        return super().force(mean) - (0 if self.baseline is None else self.cells * (mean - self.baseline))
+
+    def terms(self) -> list[Term]:
+        return super().terms() + ([] if self.baseline is None else [diagonal_term(self.cells)])
+
+    def curvatures(self, mean: Array) -> list[Term]:
+        """Where the mean sets a group's precision, the density is flatter than the Gaussian that touches it.
+
+        In the heights it is not even concave, so they add nothing.
+        """
+        energies = RESPONSE * self._energies(self._groups(mean))
+        if self.baseline is not None:
+            energies += self.differences.of_cells(self.cells * (mean - self.baseline) ** 2)
+        return [self._term(self.weights / (1 + energies))]
 
 
 class LaplaceGroups(Reweighted):
@@ -158,7 +182,10 @@ class LaplaceGroups(Reweighted):
         if self.hyperprior is not None:
             self.std = float(np.clip(self.std, *self.hyperprior.quantile([0.01, 0.99])))
 
-    def _reweigh(self, products: Array, groups: Array, explained: float) -> None:
+    def refit(self, mean: Array, deviations: Array, explained: float, novelty: float) -> None:
+        self._follow(deviations, novelty)
+        groups = self._groups(mean)
+        products = packed.outer(groups) + self.covariances
         squares = packed.trace(products)
         self.sizes = np.sqrt(np.where(squares > 0, squares, squares.max()))  # a group may have no differences
         slope = self.model.rate * self.unit * self.gain
@@ -167,9 +194,9 @@ class LaplaceGroups(Reweighted):
             self.std = rescaled(self.std, energy, explained, 1, self.hyperprior)
         self.weights = packed.add_to_diagonal(np.zeros_like(products), slope / self.std / self.sizes)
 
-    def curvature(self, mean: Array) -> Term:
+    def curvatures(self, mean: Array) -> list[Term]:
         """The second derivative of the bound in the mean, which is smaller across an edge."""
-        return self._term(self.weights - self.weights[0] * packed.outer(self._groups(mean) / self.sizes))
+        return [self._term(self.weights - self.weights[0] * packed.outer(self._groups(mean) / self.sizes))]
 
 
 class GaussianPenalty(Penalty):
@@ -206,13 +233,13 @@ class GaussianPenalty(Penalty):
     def force(self, mean: Array) -> Array:
         return np.asarray(-((self.unit / self.std) ** 2) * self.precision.times(mean - self.center / self.unit))
 
-    def term(self) -> Term:
+    def terms(self) -> list[Term]:
         ratio = self.unit / self.std
         if isinstance(self.precision, _Stationary):
             product: Any = partial(self.precision.add_product, ((ratio / self.precision.stds) ** 2).astype(SINGLE))
         else:
             product = partial(add_stored, (ratio**2 * self.precision.matrix).astype(SINGLE))
-        return Term(product, ratio**2 * self.diagonal, partial(_scaled_noise, self.precision, ratio))
+        return [Term(product, ratio**2 * self.diagonal, partial(_scaled_noise, self.precision, ratio))]
 
 
 def _scaled_noise(precision: Any, ratio: float, count: int, rng: np.random.Generator) -> Array:

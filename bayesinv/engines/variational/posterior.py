@@ -20,7 +20,7 @@ from bayesinv.engines.variational.terms import MOST_STEPS, Precision
 from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
 
-TOLERANCE = 0.05
+TOLERANCE = 0.08
 """Of the solve for a draw."""
 
 _SHARP = 1e-3  # the tolerance of the solve for a linear function

@@ -4,6 +4,7 @@ Everything here is in terms of `x / unit`, in single precision. Vectors are rows
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,19 @@ class Term(NamedTuple):
     add_product: Product
     diagonal: Array
     noise: Callable[[int, np.random.Generator], Array]
+
+
+def diagonal_term(precision: Array) -> Term:
+    """The term of independent cells."""
+    return Term(partial(_add_product, precision), precision, partial(_noise, np.sqrt(precision)))
+
+
+def _add_product(precision: Array, rows: Array, out: Array) -> None:
+    out += precision * rows
+
+
+def _noise(roots: Array, count: int, rng: np.random.Generator) -> Array:
+    return np.asarray(roots * rng.standard_normal((count, len(roots)), SINGLE))
 
 
 class Precision:

@@ -1,27 +1,29 @@
 """`Adaptive` on images, volumes and meshes."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayesinv._core.arrays import Array, as_bound
-from bayesinv._core.immutable import FrozenMap
+from bayesinv._core.arrays import Array
 from bayesinv._core.linalg import packed
 from bayesinv._core.scales import Hyperprior, Values, weak
-from bayesinv.domains.base import Domain, on_grid
+from bayesinv.domains.base import Domain
 from bayesinv.errors import InputError
+from bayesinv.priors.adaptive.base import AdaptiveBase
 from bayesinv.priors.adaptive.field_differences import Differences, differences_on
-from bayesinv.priors.base import STD_WIDTH, Prior
-from bayesinv.priors.constraints import Constraints
+from bayesinv.priors.base import STD_WIDTH
 
 EXPONENT = 1.05
 """`κ`. Above one, the prior is proper but for the level of `x`."""
 
 _RIDGE = 1e-3  # bounds the ratio of a local covariance's eigenvalues
+_HEIGHTS = 0.8  # α
+_CONTRAST = 5.0  # C
 
 
-class AdaptiveField(Prior):
+class AdaptiveField(AdaptiveBase):
     """A field whose differences have their own covariance in each place: flat here, an edge or a texture there.
 
     On an image the differences are the three Haar details of each 2 × 2 block of cells, and on a volume the seven of
@@ -31,40 +33,28 @@ class AdaptiveField(Prior):
         p(x | s) ∝ s^-r · Π_g det(I + (S_g + δ tr(S_g) I / d) / s²)^(-κ r / 2kd),    κ = 1.05, δ = 0.001.
 
     Each factor is a matrix Student's t. It charges little for large differences that share a direction with their
-    neighbours, as along an edge. The power of `s`, which is `prior_std`, is exact, since this is a scale family. Bounds
-    cut the joint density of `x` and `s`; between two bounds that tilts the hyperprior of `s`.
+    neighbours, as along an edge. Where every cell has a bound, each factor is multiplied by `(1 - a_g)^(-ακr / 2k)`,
+    with `a_g = C G / (C G + h² + s²)`, `α = 0.8` and `C = 5`; `G` is the `d`-th root of the local covariance's
+    determinant, and `h²` the mean square height above the bound. Close to the bound it is then the height that is held
+    small, more than the differences, so that a dark background may be grainy.
+
+    The power of `s`, which is `prior_std`, is exact, since this is a scale family. Bounds cut the joint density of `x`
+    and `s`; between two bounds that tilts the hyperprior of `s`.
     """
 
     description: ClassVar[str] = "a field whose differences have a locally varying covariance (matrix Student's t)"
 
-    given: tuple[Array, Array]
-    bounds: Constraints | None
-
-    def __init__(self, lower: Any = None, upper: Any = None) -> None:
-        given = as_bound(lower, -np.inf, "lower"), as_bound(upper, np.inf, "upper")
-        self._set(given=given, bounds=None, hyperparameters=FrozenMap({"prior_std": None}))
-
     def bind(self, grid: Domain) -> Self:
-        if grid.size < 2 or grid.labels is not None:
-            raise InputError(f"Adaptive compares neighbouring cells, and {grid!r} has none. Use priors.Gaussian.")
-        low, high = on_grid(self.given[0], grid, "lower"), on_grid(self.given[1], grid, "upper")
-        if (crossed := np.flatnonzero(low >= high)).size:
-            raise InputError(f"lower is not below upper at index {crossed[0]}. Leave room between them.")
-        is_free = np.isinf(low).all() and np.isinf(high).all()
-        return self._with(grid=grid, bounds=None if is_free else Constraints(low, high))
-
-    @property
-    def constraints(self) -> Constraints | None:
-        return self.bounds
+        if grid.size < 2:
+            raise InputError(f"Adaptive compares neighbouring cells, and {grid!r} has only one. Use priors.Gaussian.")
+        return super().bind(grid)
 
     @property
     def center(self) -> Array:
-        zero = np.zeros(self.grid.size)
-        return zero if self.bounds is None else np.clip(zero, self.bounds.lower, self.bounds.upper)
+        return np.clip(np.zeros(self.grid.size), *self.bounds)
 
     @property
     def local_covariances(self) -> Self:
-        """Engines ask for this, to learn that the prior has `differences` and `precisions`."""
         return self
 
     @cached_property
@@ -84,44 +74,67 @@ class AdaptiveField(Prior):
     def _power(self) -> float:
         return EXPONENT * self.rank / (self.differences.count * self.differences.parts)
 
-    def _factors(self, products: Array, std: float) -> Array:
-        """The Cholesky factor of each local covariance, from the packed outer product of each group."""
+    @cached_property
+    def baseline(self) -> Array | None:
+        """The bound from which the height of `x` is measured, if every cell has one."""
+        low, high = self.bounds
+        nearest = np.where(np.isfinite(low), low, high)
+        return nearest if np.isfinite(nearest).all() else None
+
+    def _local(self, products: Array, squares: Array | None, std: float) -> tuple[Array, Array, Array]:
+        """For each group: the Cholesky factor of its covariance, its mean square height, and `1 - a`."""
         local = self.differences.average(products)
         floor = std**2 + _RIDGE / self.differences.parts * packed.trace(local)
-        return packed.cholesky(packed.add_to_diagonal(local, floor))
+        factors = packed.cholesky(packed.add_to_diagonal(local, floor))
+        if squares is None:
+            return factors, np.ones(1, products.dtype), np.ones(1, products.dtype)
+        heights = self.differences.average(self.differences.of_cells(squares)) + std**2
+        sizes = np.exp(packed.log_det(factors) / self.differences.parts)
+        return factors, heights, heights / (heights + _CONTRAST * sizes)
 
-    def precisions(self, products: Array, std: float) -> tuple[Array, float]:
-        """Twice the derivative of `-log_density` in each group's outer product, and the best `std` given those.
+    def precisions(self, products: Array, squares: Array | None, std: float) -> tuple[Array, Array, float]:
+        """The Gaussian that touches the density: a packed precision for each group, and one for each cell's height.
 
-        The density is convex in the products, so the Gaussian with these precisions bounds it from below.
+        `products` are the groups' packed outer products, and `squares` the squared heights above the `baseline`. The
+        third result is the `std` at which the density would be stationary, were these precisions held.
         """
-        inverses = packed.inverse(self._factors(products, std))
-        traces = packed.trace(inverses) / self.differences.parts
+        factors, heights, clear = self._local(products, squares, std)
+        parts, near = self.differences.parts, _HEIGHTS * (1 - clear)
+        inverses = packed.inverse(factors)
+        inverses *= 1 - near
+        traces = packed.trace(inverses) / parts
         packed.add_to_diagonal(inverses, _RIDGE * traces)
         weights = self.differences.average(inverses, transpose=True)
         weights *= self._power
-        return weights, float(np.sqrt((1 - 1 / EXPONENT) / traces.mean(dtype=float)))
+        best = float(np.sqrt((1 - 1 / EXPONENT) / (traces + near / heights).mean(dtype=float)))
+        if squares is None:
+            return weights, np.zeros(1, products.dtype), best
+        cells = self.differences.of_cells(self.differences.average(near / heights, transpose=True), transpose=True)
+        return weights, self._power * parts * cells, best
 
     def log_density(self, x: Array, values: Values) -> Any:
-        found = [
-            -self._power / 2 * packed.log_det(self._factors(packed.outer(groups), 1.0)).sum() - self.rank * np.log(std)
-            for groups, std in self._standardized(x, values)
-        ]
+        found = []
+        for groups, heights, std in self._standardized(x, values):
+            factors, _, clear = self._local(packed.outer(groups), None if heights is None else heights**2, 1.0)
+            logs = packed.log_det(factors).sum() + _HEIGHTS * self.differences.parts * np.log(clear).sum()
+            found.append(-self._power / 2 * logs - self.rank * np.log(std))
         density = np.reshape(found, x.shape[:-1])
-        return (density if self.bounds is None else np.where(self.bounds.contains(x), density, -np.inf))[()]
+        return (density if self.constraints is None else np.where(self.constraints.contains(x), density, -np.inf))[()]
 
     def gradient(self, x: Array, values: Values) -> Array:
-        found = [
-            -self.differences.adjoint(packed.times(self.precisions(packed.outer(groups), 1.0)[0], groups)) / std
-            for groups, std in self._standardized(x, values)
-        ]
+        found = []
+        for groups, heights, std in self._standardized(x, values):
+            weights, cells, _ = self.precisions(packed.outer(groups), None if heights is None else heights**2, 1.0)
+            slope = self.differences.adjoint(packed.times(weights, groups))[0]
+            found.append(-(slope if heights is None else slope + cells * heights) / std)
         return np.reshape(found, x.shape)
 
-    def _standardized(self, x: Array, values: Values) -> list[tuple[Array, float]]:
-        """For each row of `x`, its differences in units of its `prior_std`, and that."""
+    def _standardized(self, x: Array, values: Values) -> Iterator[tuple[Array, Array | None, float]]:
+        """For each row of `x`: its differences and its heights in units of its `prior_std`, and that."""
         stds = np.broadcast_to(values["prior_std"], (*x.shape[:-1], 1)).reshape(-1)
-        rows = zip(x.reshape(-1, 1, self.grid.size), stds, strict=True)
-        return [(self.differences.apply(row / std), std) for row, std in rows]
+        for row, std in zip(x.reshape(-1, self.grid.size), stds, strict=True):
+            heights = None if self.baseline is None else (row - self.baseline) / std
+            yield self.differences.apply(row[None] / std), heights, std
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         return weak(0.003 * size, 1.5 * STD_WIDTH)
@@ -131,8 +144,3 @@ class AdaptiveField(Prior):
             f"{self!r} cannot be drawn from: it is improper, since it leaves the level of x free. To test its error "
             "bars, simulate data from a picture of your own, and give that as the truth to compare."
         )
-
-    def __repr__(self) -> str:
-        ends = zip(("lower", "upper"), self.given, strict=True)
-        shown = {name: f"{end:g}" if end.ndim == 0 else f"<{end.size} values>" for name, end in ends}
-        return f"priors.Adaptive({', '.join(f'{k}={text}' for k, text in shown.items() if 'inf' not in text)})"

@@ -19,7 +19,7 @@ from bayesinv.domains.base import Domain
 Product = Callable[[Array, Array], None]
 """Adds a matrix's products with the rows of its first argument to its second."""
 
-_NEIGHBOUR = 1 / 4  # the weight of the next group along an axis, over that of a group itself
+_NEIGHBOUR = 1 / 6  # the weight of the next group along an axis
 
 
 class Differences(ABC):
@@ -40,6 +40,10 @@ class Differences(ABC):
         """The weighted mean over each group and its neighbours, along the last axis."""
 
     @abstractmethod
+    def of_cells(self, values: Array, *, transpose: bool = False) -> Array:
+        """The mean of a flat array over the cells of each group."""
+
+    @abstractmethod
     def normal(self, weights: Array) -> tuple[Product, Array]:
         """`Dᵀ W D` and its diagonal, for a packed matrix `W` in each group."""
 
@@ -49,17 +53,22 @@ def differences_on(domain: Domain) -> Differences:
     shape = tuple(n for n in domain.shape if n > 1)
     if domain.is_uniform and len(shape) <= 3:
         return Patches(shape)
-    gradient, sizes = domain.gradient(), domain.gradient_weights
-    touches = sum(abs(gradient[i * len(sizes) : (i + 1) * len(sizes)]) for i in range(domain.dimension))
-    touches = sparse.csr_array(touches).sign()
-    used = np.flatnonzero(touches.sum(axis=1))
-    rows = np.add.outer(len(sizes) * np.arange(domain.dimension), used).reshape(-1)
-    shared = (touches[used] @ touches[used].T).power(2)
+    gradient, parts = sparse.csr_array(domain.gradient()), domain.dimension
+    used = np.flatnonzero(_touched(gradient, parts).sum(axis=1))
+    slopes = [gradient[used + axis * (gradient.shape[0] // parts)] for axis in range(parts)]
     # Each coordinate's slope is made a typical difference, so that the units of the axes do not matter.
-    steps = [np.abs(gradient[part].data) for part in np.split(rows, domain.dimension)]
-    scaling = np.repeat([1 / np.median(step) if step.size else 1.0 for step in steps], len(used))
-    matrix = sparse.diags_array(scaling) @ gradient[rows]
-    return Rows(matrix, domain.dimension, sparse.diags_array(1 / shared.sum(axis=1)) @ shared)
+    steps = [slope / np.quantile(np.abs(slope.data), 0.75) for slope in slopes if slope.count_nonzero()]
+    return Rows(sparse.vstack(steps), len(steps))
+
+
+def _touched(matrix: Any, parts: int) -> Any:
+    """Ones at the cells on which each group depends."""
+    count = matrix.shape[0] // parts
+    return sparse.csr_array(sum(abs(matrix[i * count : (i + 1) * count]) for i in range(parts))).sign()
+
+
+def _normalized(matrix: Any) -> Any:
+    return sparse.csr_array(sparse.diags_array(1 / matrix.sum(axis=1)) @ matrix)
 
 
 class Patches(Differences):
@@ -73,7 +82,6 @@ class Patches(Differences):
         self.corners = list(itertools.product((0, 1), repeat=len(shape)))
         self.windows = [tuple(slice(i, i + n) for i, n in zip(at, self.inner, strict=True)) for at in self.corners]
         self.basis = linalg.hadamard(self.parts + 1)[1:] / math.sqrt(self.parts + 1)
-        self._averages: dict[Any, Separable] = {}
 
     def apply(self, x: Array) -> Array:
         fields = x.reshape(-1, *self.shape)
@@ -88,9 +96,20 @@ class Patches(Differences):
         return fields.reshape(len(groups), -1)
 
     def average(self, values: Array, *, transpose: bool = False) -> Array:
-        if values.dtype not in self._averages:
-            self._averages[values.dtype] = Separable([_smoothing(n) for n in self.inner], values.dtype)
-        return self._averages[values.dtype](values)
+        from bayesinv._core.linalg.diagonals import diffuse
+
+        fields = np.ascontiguousarray(values).reshape(-1, self.count)
+        strides, found = np.cumprod([1, *self.inner[::-1]])[::-1].copy(), np.empty_like(fields)
+        diffuse(fields, strides, np.array([_NEIGHBOUR], fields.dtype), found)
+        return found.reshape(values.shape)
+
+    def of_cells(self, values: Array, *, transpose: bool = False) -> Array:
+        found = values.reshape(self.inner if transpose else self.shape)
+        found = np.pad(found, 1) if transpose else found
+        for axis in range(found.ndim):
+            lines = np.moveaxis(found, axis, 0)
+            found = np.moveaxis((lines[1:] + lines[:-1]) / 2, 0, axis)
+        return found.reshape(-1)
 
     def normal(self, weights: Array) -> tuple[Product, Array]:
         from bayesinv._core.linalg.diagonals import add_product
@@ -99,8 +118,8 @@ class Patches(Differences):
         links = packed.pairs(len(places))
         offsets = sorted({places[a] - places[b] for a, b in links})
         diagonals = np.zeros((len(offsets), *self.shape), weights.dtype)
-        for (a, b), loads in zip(links, self._loads.astype(weights.dtype), strict=True):
-            diagonals[offsets.index(places[a] - places[b])][self.windows[b]] += (loads @ weights).reshape(self.inner)
+        for (a, b), entries in zip(links, self._loads.astype(weights.dtype) @ weights, strict=True):
+            diagonals[offsets.index(places[a] - places[b])][self.windows[b]] += entries.reshape(self.inner)
         diagonals = diagonals.reshape(len(offsets), -1)
         return partial(add_product, diagonals, np.array(offsets)), diagonals[0]
 
@@ -116,21 +135,21 @@ class Patches(Differences):
         )
 
 
-def _smoothing(size: int) -> Any:
-    """A symmetric matrix whose rows sum to one."""
-    steps = sparse.eye_array(size, format="csr")
-    steps = steps[1:] - steps[:-1]
-    return sparse.eye_array(size) - _NEIGHBOUR / (1 + 2 * _NEIGHBOUR) * (steps.T @ steps)
-
-
 class Rows(Differences):
-    """The groups are the columns of `(matrix @ x).reshape(parts, -1)`. The rows of `averages` sum to one."""
+    """The groups are the columns of `(matrix @ x).reshape(parts, -1)`. Groups that share cells are neighbours."""
 
-    def __init__(self, matrix: Any, parts: int, averages: Any = None) -> None:
+    def __init__(self, matrix: Any, parts: int) -> None:
         self.matrix = sparse.csr_array(matrix)
         self.parts = parts
         self.count = matrix.shape[0] // parts
-        self.averages = sparse.eye_array(self.count) if averages is None else averages
+
+    @cached_property
+    def _members(self) -> Any:
+        return _normalized(_touched(self.matrix, self.parts))
+
+    @cached_property
+    def _averages(self) -> Any:
+        return _normalized((self._members @ self._members.T).power(2))
 
     def apply(self, x: Array) -> Array:
         return times(self.matrix, x).reshape(len(x), self.parts, -1).astype(x.dtype)
@@ -139,7 +158,10 @@ class Rows(Differences):
         return times(self.matrix.T, groups.reshape(len(groups), -1)).astype(groups.dtype, order="C")
 
     def average(self, values: Array, *, transpose: bool = False) -> Array:
-        return times(self.averages.T if transpose else self.averages, values).astype(values.dtype, order="C")
+        return times(self._averages.T if transpose else self._averages, values).astype(values.dtype, order="C")
+
+    def of_cells(self, values: Array, *, transpose: bool = False) -> Array:
+        return times(self._members.T if transpose else self._members, values).astype(values.dtype)
 
     def normal(self, weights: Array) -> tuple[Product, Array]:
         parts = range(self.parts)

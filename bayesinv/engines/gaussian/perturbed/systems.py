@@ -42,7 +42,7 @@ class System(ABC):
 
     def __init__(self, problem: Problem, values: dict[str, float]) -> None:
         assert isinstance(problem.prior, GaussianPrior)
-        self.prior, self.length = problem.prior, values.get("prior_length")
+        self.prior, self.length = problem.prior, problem.prior.length_in(values)
         self.operator = problem.operator(problem.known | values)
         self.whitener = problem.weighting(problem.known | values)
         center = self.prior.center

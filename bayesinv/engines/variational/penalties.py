@@ -16,6 +16,7 @@ from bayesinv.engines.variational.terms import Term, diagonal_term, rescaled
 from bayesinv.priors.adaptive.field_differences import Differences, Rows, add_stored
 from bayesinv.problem import Problem
 
+_LEAST = 1.0  # added to the mean's energy, so that on a blank picture the scale is as large as the data allow
 _FIRST = 0.2  # the size of a difference at the start, in units
 
 # The fixed point of the bound is too cautious about real pictures. These constants were set on crops of test pictures,
@@ -141,7 +142,7 @@ class LocalCovariances(Reweighted):
         if self.baseline is not None:
             energy += float(self.cells @ (mean - self.baseline) ** 2)
         assert self.hyperprior is not None
-        factor = (self.std / rescaled(self.std, energy, explained, 2, self.hyperprior)) ** 2
+        factor = (self.std / rescaled(self.std, energy + _LEAST, explained, 2, self.hyperprior)) ** 2
         self.weights *= factor
         self.cells *= factor
 
@@ -191,7 +192,7 @@ class LaplaceGroups(Reweighted):
         slope = self.model.rate * self.unit * self.gain
         if self.hyperprior is not None:
             energy = slope / self.std * float(((groups[0] ** 2).sum(axis=0) / self.sizes).sum(dtype=float))
-            self.std = rescaled(self.std, energy, explained, 1, self.hyperprior)
+            self.std = rescaled(self.std, energy + _LEAST, explained, 1, self.hyperprior)
         self.weights = packed.add_to_diagonal(np.zeros_like(products), slope / self.std / self.sizes)
 
     def curvatures(self, mean: Array) -> list[Term]:
@@ -228,7 +229,7 @@ class GaussianPenalty(Penalty):
     def refit(self, mean: Array, deviations: Array, explained: float, novelty: float) -> None:
         if self.hyperprior is not None:
             energy = -float((mean - self.center / self.unit) @ self.force(mean))
-            self.std = rescaled(self.std, energy, explained, 2, self.hyperprior)
+            self.std = rescaled(self.std, energy + _LEAST, explained, 2, self.hyperprior)
 
     def force(self, mean: Array) -> Array:
         return np.asarray(-((self.unit / self.std) ** 2) * self.precision.times(mean - self.center / self.unit))

@@ -29,7 +29,7 @@ _FIT = 40  # draws that take as long as the fit
 
 def usual_draws(size: int) -> int:
     """How many draws the std rests on by default."""
-    return int(np.clip(2**19 // size, 32, 1000))
+    return int(np.clip(2**18 // size, 32, 500))
 
 
 def _deviations(precision: Precision, task: tuple[int, int, int, int]) -> tuple[Array, int]:

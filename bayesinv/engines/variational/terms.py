@@ -16,6 +16,7 @@ from bayesinv.priors.adaptive.field_differences import Product
 
 MOST_STEPS = 2000
 _WINDOW = 4  # steps, over which progress is measured
+_MANY = 2**14  # cells. Among fewer, one slow direction can hold much of the variance, so solves go further.
 _CACHED = 2**18  # numbers in one batch of vectors
 
 
@@ -64,6 +65,7 @@ class Precision:
         when the solution has stopped moving: by less than `tolerance` times its norm, or times `least` if that is
         more, over the last quarter or so of the steps.
         """
+        tolerance *= min(max(len(self.diagonal) / _MANY, 0.05), 1)
         batches = [right[start : start + self.batch] for start in range(0, len(right), self.batch)]
         found = [self._solve(np.array(batch, SINGLE, order="C"), tolerance, least) for batch in batches]
         return np.concatenate([x for x, _ in found]), max(steps for _, steps in found)

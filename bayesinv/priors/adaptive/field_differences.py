@@ -13,7 +13,6 @@ from scipy import linalg, sparse
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg import packed
 from bayesinv._core.linalg.roots import times
-from bayesinv._core.linalg.separable import Separable
 from bayesinv.domains.base import Domain
 
 Product = Callable[[Array, Array], None]

@@ -1,0 +1,196 @@
+"""`Adaptive` with nothing tuned, beside total variation and Richardson-Lucy tuned on the truth.
+
+Each picture is blurred before it is cropped, so that no boundary rule is true. Times are CPU seconds, in one run.
+Needs scikit-image. `python benchmarks/images.py [CASE ...] [--alone] [--large] [--exact]`
+"""
+
+import argparse
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal
+from skimage import data, restoration, transform
+
+import bayesinv as bi
+
+CASES = ("blurred", "shaken", "stack", "stars", "phantom")
+HELD_OUT = ("rocket", "text", "cells")
+
+
+def bell(*widths: float) -> np.ndarray:
+    offsets = np.meshgrid(*(np.arange(-int(4 * w), int(4 * w) + 1) / w for w in widths), indexing="ij")
+    weights = np.exp(-np.sum(np.square(offsets), axis=0) / 2)
+    return weights / weights.sum()
+
+
+def camera(
+    scene: Any, psf: Any, corner: tuple[int, ...], side: int, noise: float = 0.01, peak: float = 0
+) -> bi.Problem:
+    """With `peak`, the readings are counts of which the largest is about that, on a background of one."""
+    rng, frame = np.random.default_rng(0), tuple(slice(first, first + side) for first in corner)
+    truth, clean = scene[frame], signal.fftconvolve(scene, psf, "same")[frame]
+    blur = bi.operators.Convolution(psf, truth.shape, boundary="unknown")
+    if not peak:
+        return bi.Problem(blur, rng.normal(clean, noise), prior=bi.priors.Adaptive(), truth=truth)
+    gain, counting = peak / clean.max(), bi.noise.Poisson(background=1)
+    counts = rng.poisson(gain * np.maximum(clean, 0) + 1)
+    return bi.Problem(blur, counts, noise=counting, prior=bi.priors.Adaptive(lower=0), truth=gain * truth)
+
+
+def problem(name: str) -> bi.Problem:
+    """One of `CASES` or `HELD_OUT`, or `"large"`, with its truth. No constant of the engine was set on the last two."""
+    man = data.camera() / 255
+    match name:
+        case "blurred":
+            return camera(man, bell(2, 2), (70, 130), 256)
+        case "shaken":
+            return camera(man, np.eye(11) / 11, (70, 130), 256)
+        case "large":
+            return camera(np.pad(man, 266, "symmetric"), bell(2, 2), (10, 10), 1024)
+        case "stack":
+            blobs = ndimage.gaussian_filter(data.binary_blobs(96, 0.12, 3, 0.2, rng=0) * 1.0, 0.7)
+            return camera(blobs, bell(3, 1.2, 1.2), (24, 24, 24), 48)
+        case "stars":
+            sky = data.hubble_deep_field().mean(axis=2)
+            return camera(np.maximum(sky - np.median(sky), 0), bell(1.5, 1.5), (300, 400), 128, peak=100)
+        case "phantom":
+            return bi.gallery.tomography(128, rng=0, angles=30).replace(prior=bi.priors.Adaptive())
+        case "rocket":
+            disc = np.hypot(*np.ogrid[-4:5, -4:5]) <= 4
+            return camera(data.rocket().mean(axis=2) / 255, disc / disc.sum(), (240, 260), 128, 0.005)
+        case "text":
+            return camera(data.text() / 255, transform.rotate(bell(0.6, 2.5), 25, resize=True), (20, 150), 128)
+        case _:
+            return camera(data.immunohistochemistry().mean(axis=2) / 255, bell(1.2, 1.2), (100, 200), 128, 0.03)
+
+
+def psnr(x: np.ndarray, truth: np.ndarray) -> float:
+    return float(20 * np.log10(np.ptp(truth) / np.sqrt(np.mean((x.reshape(truth.shape) - truth) ** 2))))
+
+
+def covered(found: Any, truth: np.ndarray) -> tuple[float, float]:
+    """By the 95% band, give or take 0.2% of the range: of all cells, and of the steepest tenth."""
+    lo, hi = found.interval(0.95)
+    inside = np.maximum(lo - truth, truth - hi) <= 0.002 * np.ptp(truth)
+    slopes = np.sum(np.square(np.gradient(truth)), axis=0)
+    return inside.mean(), inside[slopes >= np.quantile(slopes, 0.9)].mean()
+
+
+def total_variation(case: bi.Problem, weight: float) -> np.ndarray:
+    """25 rounds of reweighted least squares, each of 15 preconditioned steps, with the surroundings left free."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    A, frame = case.extended.forward, case.frame
+    shape, size = A.grid.shape, A.grid.size
+    seen = (A.psf**2).sum() if frame else A.matrix.power(2).sum(axis=0)
+    x, right = frame.pad(case.data) if frame else np.zeros(size), A.adjoint(case.data)
+
+    def steps(v: np.ndarray) -> list[np.ndarray]:
+        v = v.reshape(shape)
+        return [np.diff(v, axis=axis, append=v.take([-1], axis)) for axis in range(v.ndim)]
+
+    for _ in range(25):
+        local = weight / np.sqrt(np.sum(np.square(steps(x)), axis=0) + 1e-6)
+        diagonal = seen + 2 * len(shape) * local.ravel()
+
+        def normal(v: np.ndarray, local: np.ndarray = local) -> np.ndarray:
+            flow = sum(np.diff(local * step, axis=axis, prepend=0) for axis, step in enumerate(steps(v)))
+            return A.adjoint(A.apply(v)) - np.ravel(flow)
+
+        jacobi = LinearOperator((size, size), lambda v, diagonal=diagonal: v / diagonal, dtype=float)
+        x = cg(LinearOperator((size, size), normal, dtype=float), right, x, rtol=0, maxiter=15, M=jacobi)[0]
+    return frame.crop(x) if frame else x
+
+
+def best_total_variation(case: bi.Problem) -> float:
+    weights = np.array([1, 2, 5, 10, 20, 40]) * (1e-4 if case.frame else 5e-6)
+    found = [psnr(total_variation(case, weight), case.truth) for weight in weights]
+    while np.argmax(found) == len(found) - 1:  # noisier data
+        weights = 2 * weights
+        found.append(psnr(total_variation(case, weights[-1]), case.truth))
+    return max(found)
+
+
+def best_richardson_lucy(case: bi.Problem) -> float:
+    """With the background known and the surroundings left free, stopped where it is best."""
+    A = case.extended.forward
+    x, exposure = np.full(A.shape[1], case.data.mean()), np.maximum(A.adjoint(np.ones(A.shape[0])), 1e-3)
+    found = []
+    for _ in range(200):
+        x = np.maximum(x * A.adjoint(case.data / (A.apply(x) + 1)) / exposure, 0)
+        found.append(psnr(case.frame.crop(x), case.truth))
+    return max(found)
+
+
+def best_of_scikit_image(case: bi.Problem) -> float:
+    """Its Richardson-Lucy takes the surroundings to be dark, so it is given a mirrored margin."""
+    psf, reach = case.forward.psf, 2 * max(case.forward.psf.shape)
+    picture = np.maximum(case.data - case.noise.offset(case.known), 1e-6).reshape(case.truth.shape)
+    padded, frame = np.pad(picture, reach, "symmetric"), (slice(reach, -reach),) * picture.ndim
+    counts = (3, 6, 12, 25, 50)
+    return max(psnr(restoration.richardson_lucy(padded, psf, n, clip=False)[frame], case.truth) for n in counts)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*arguments, **named), time.process_time() - start
+
+
+def row(name: str, *, alone: bool) -> None:
+    case = problem(name)
+    found, seconds = timed(bi.posterior, case, executor=1)
+    every, steepest = covered(found, case.truth)
+    line = f"{name:8} {psnr(found.mean, case.truth):.2f} dB, covers {every:.1%} and {steepest:.1%}, {seconds:.1f} s"
+    if not alone:
+        rival = best_total_variation if case.noise.is_gaussian else best_richardson_lucy
+        best, theirs = timed(rival, case)
+        line += f" | {rival.__name__} {best:.2f} dB, {theirs:.1f} s; ratio {seconds / theirs:.2f}"
+        if case.frame and case.grid.ndim == 2:
+            line += f" | scikit-image {best_of_scikit_image(case):.2f} dB"
+    print(line, flush=True)
+
+
+def large() -> None:
+    _, small = timed(bi.posterior, problem("blurred"), executor=1)
+    case = problem("large")
+    tracemalloc.start()
+    found, seconds = timed(bi.posterior, case, executor=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    every, steepest = covered(found, case.truth)
+    print(f"1024²: {seconds:.0f} s, {seconds / small:.1f} times 256², {peak / 1e9:.2f} GB; {every:.1%}, {steepest:.1%}")
+
+
+def against_exact() -> None:
+    """On 20 × 20 pixels, where an exact sampler can be afforded."""
+    case = camera(data.camera() / 255, bell(0.5, 0.5), (130, 240), 20, 0.02).replace(noise=bi.noise.Gaussian(std=0.02))
+    rivals = [(bi.priors.TotalVariation(), "structured"), (bi.priors.Positive(), "structured")]
+    for prior, method in [*rivals, (bi.priors.Adaptive(), "nuts")]:
+        own = case.replace(prior=prior)
+        draws = bi.sample(own, 400, chains=2, method=method, rng=0, executor=1).posterior["x"]
+        mean, std = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
+        found = bi.posterior(own, executor=1)
+        shift, ratios = (
+            np.sqrt(np.mean(((found.mean - mean) / std) ** 2)),
+            np.quantile(found.std / std, [0.05, 0.5, 0.95]),
+        )
+        print(f"{prior!r}: the mean is off by {shift:.2f} std; the std's ratio has quantiles {ratios.round(2)}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"by default all of {', '.join(CASES + HELD_OUT)}")
+    parser.add_argument("--alone", action="store_true", help="leave out the rivals")
+    parser.add_argument("--large", action="store_true", help="the time and memory at 1024²")
+    parser.add_argument("--exact", action="store_true", help="the distance from exact samplers")
+    chosen = parser.parse_args()
+    bi.posterior(bi.gallery.deblurring(16, rng=0).replace(prior=bi.priors.Adaptive()))  # loads the compiled loops
+    for each in chosen.cases or (() if chosen.large or chosen.exact else CASES + HELD_OUT):
+        row(each, alone=chosen.alone)
+    if chosen.large:
+        large()
+    if chosen.exact:
+        against_exact()

@@ -1,0 +1,198 @@
+"""The variational engine, against closed forms, exact samplers and truths that its priors did not draw."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal, sparse, stats
+
+import bayesinv as bi
+from bayesinv._core.linalg import packed
+from bayesinv.engines.variational import bounds, fit, terms
+from bayesinv.engines.variational.products import products
+from bayesinv.priors.adaptive.field_differences import differences_on
+
+BELL = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
+SQUARE = bi.Grid.uniform(0, 1, 6, name="y") * bi.Grid.uniform(0, 2, 7, name="x")
+DOMAINS = {
+    "image": SQUARE,
+    "volume": bi.Grid.uniform(0, 1, 3) * bi.Grid.uniform(0, 1, 2) * bi.Grid.uniform(0, 1, 4),
+    "masked": SQUARE.where(np.arange(42).reshape(6, 7) % 11 > 0),
+}
+
+
+def photograph(side=32, prior=None, level=0.02, unit=1.0, **arguments):
+    scene = bi.gallery.deblurring(side + 4, rng=0).truth
+    data = np.random.default_rng(0).normal(signal.convolve(scene, BELL, "valid"), level)
+    blur = bi.operators.Convolution(BELL, (side, side), "unknown")
+    return bi.Problem(
+        blur, unit * data, prior=prior or bi.priors.Adaptive(), truth=unit * scene[2:-2, 2:-2], **arguments
+    )
+
+
+def error(x, problem):
+    return np.sqrt(np.mean((x - problem.truth) ** 2))
+
+
+def coverage(found, problem):
+    lo, hi = found.interval(0.95)
+    return np.mean((lo <= problem.truth) & (problem.truth <= hi))
+
+
+def test_packed_algebra_is_that_of_dense_matrices():
+    vectors = np.random.default_rng(0).standard_normal((9, 4, 5))
+    matrices, dense = packed.outer(vectors), np.einsum("cik,cjk->kij", vectors, vectors) / 9
+    assert_allclose(packed.log_det(packed.cholesky(matrices)), np.linalg.slogdet(dense)[1])
+    assert_allclose(packed.times(packed.inverse(packed.cholesky(matrices)), packed.times(matrices, vectors)), vectors)
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_the_assembled_precision_is_the_product_of_its_factors(name):
+    domain, rng = DOMAINS[name], np.random.default_rng(0)
+    differences, unit = differences_on(domain), np.eye(domain.size, dtype="f4")
+    weights = packed.outer(rng.standard_normal((9, differences.parts, differences.count), "f4"))
+    add_product, diagonal = differences.normal(weights)
+    found = np.zeros_like(unit)
+    add_product(unit, found)
+    assert_allclose(found, differences.adjoint(packed.times(weights, differences.apply(unit))), atol=1e-5)
+    assert_allclose(diagonal, found.diagonal(), atol=1e-5)
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+@pytest.mark.parametrize("name", DOMAINS)
+def test_the_density_has_its_gradient_and_is_a_scale_family(name, lower):
+    prior = bi.priors.Adaptive(lower=lower).bind(DOMAINS[name])
+    x, values = np.random.default_rng(0).random(prior.grid.size) + 0.1, {"prior_std": 0.1}
+    assert_allclose(prior.gradient(x, values), bi.priors.Prior.gradient(prior, x, values), atol=1e-5)
+    change = prior.log_density(3 * x, {"prior_std": 0.3}) - prior.log_density(x, values)
+    assert_allclose(change, -(prior.grid.size - 1) * np.log(3))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("psf", [np.outer([1, -2, 4, 1], [3, 1, 1]), np.eye(3, 4)], ids=["separable", "streak"])
+@pytest.mark.parametrize("boundary", ["unknown", "reflect", "periodic", "zero"])
+def test_single_precision_products_are_the_operators(boundary, psf, masked):
+    data = np.ma.masked_array(np.ones((5, 100)), masked & (np.arange(500) % 3 == 0))
+    operator = bi.Problem(bi.operators.Convolution(1e20 * psf, (5, 100), boundary), data).extended.forward
+    found, rng = products(operator), np.random.default_rng(0)
+    matrix = operator.to_dense() / found.gain
+    y, x = (rng.standard_normal((2, n), "f4") for n in matrix.shape)
+    assert_allclose(found.apply(x), x @ matrix.T, atol=1e-5)
+    assert_allclose(found.adjoint(y), y @ matrix, atol=1e-5)
+    if found.gram:
+        assert_allclose(found.gram(x), x @ matrix.T @ matrix, atol=1e-5)
+    if found.squared:
+        assert_allclose(found.squared(y), y @ matrix**2, atol=1e-5)
+
+
+def test_under_a_gaussian_prior_it_finds_the_closed_form():
+    problem = photograph(16, bi.priors.Smooth(1), extras={"ramp": np.arange(256.0) ** 2})
+    exact, found = bi.posterior(problem), bi.posterior(problem, method="variational", executor=1)
+    assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.2
+    assert_allclose(np.mean(found.std / exact.std), 1, atol=0.04)
+    assert_allclose(list(found.scales.values()), [exact.scales[name] for name in found.scales], rtol=0.05)
+    patch = np.pad(np.ones((4, 4)), 6)
+    assert_allclose(found.functional(patch).std, exact.functional(patch).std, rtol=0.05)
+
+
+def test_independent_cells_get_their_truncated_normals():
+    data, box = np.linspace(-3, 4, 400), bi.priors.Bounded(bi.priors.Gaussian(std=1), lower=0, upper=3)
+    problem = bi.Problem(sparse.eye_array(400), data, noise=bi.noise.Gaussian(std=1), prior=box)
+    exact = stats.truncnorm(-data / 2**0.5, (6 - data) / 2**0.5, data / 2, 0.5**0.5)
+    found = bi.posterior(problem, method="variational", executor=1)
+    assert np.abs((found.mean - exact.mean()) / exact.std()).max() < 0.15
+    assert_allclose(np.mean(found.std / exact.std()), 1, atol=0.02)
+    assert np.abs((found.interval(0.9) - np.array(exact.interval(0.9))) / exact.std()).mean() < 0.1
+
+
+def test_truncated_moments_hold_far_out_and_in_a_narrow_gap():
+    a, b = np.array([30.0, -np.inf, -1, 0.5, -20]), np.array([np.inf, -12, 2, 0.501, 20])
+    mean, variance = bounds.truncated_moments(a, b)
+    assert_allclose(mean, stats.truncnorm.mean(a, b), atol=1e-6)
+    assert_allclose(variance, stats.truncnorm.var(a, b), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [bi.priors.TotalVariation(), bi.priors.Positive(bi.priors.Smooth(1))], ids=repr)
+def test_it_is_close_to_the_exact_sampler(prior):
+    problem = photograph(10, prior, noise=bi.noise.Gaussian(std=0.02))
+    draws = bi.sample(problem, 400, method="structured", rng=0, executor=1).posterior["x"]
+    mean, std = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
+    found = bi.posterior(problem, executor=1)
+    assert np.sqrt(np.mean(((found.mean - mean) / std) ** 2)) < 0.25
+    assert 0.85 < np.median(found.std / std) < 1.15
+    assert np.sqrt(np.mean(((problem.data.reshape(10, 10) - mean) / std) ** 2)) > 0.5
+
+
+def test_adaptive_beats_a_gaussian_prior_and_covers_the_truth():
+    problem = photograph()
+    found = bi.posterior(problem, draws=100, executor=1)
+    assert error(found.mean, problem) < error(bi.map_estimate(photograph(prior=bi.priors.Smooth(1))).x, problem)
+    lo, hi = found.interval(0.95)
+    inside = (lo <= problem.truth) & (problem.truth <= hi)
+    inside = np.r_[inside[:17].ravel(), inside[17:, :12].ravel()]  # the bars in the last quarter are not resolved
+    assert inside.mean() > 0.9
+    assert_allclose(found.scales["noise_std"], 0.02, rtol=0.1)
+    assert not found.exact
+    assert "approximate" in repr(found)
+    assert_array_equal(pickle.loads(pickle.dumps(found)).draw(2, rng=0), found.draw(2, rng=0))
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+@pytest.mark.parametrize("prior", [bi.priors.Adaptive(lower=0), bi.priors.TotalVariation()], ids=repr)
+def test_the_answer_follows_the_units(prior, unit):
+    plain, scaled = (bi.posterior(photograph(12, prior, unit=u), draws=16, executor=1) for u in (1, unit))
+    assert np.abs((scaled.mean / unit - plain.mean) / plain.std).max() < 0.05
+    assert_allclose(scaled.std / unit, plain.std, rtol=0.05)
+
+
+@pytest.mark.parametrize("prior", [bi.priors.Adaptive(lower=0), bi.priors.Positive()], ids=repr)
+@pytest.mark.parametrize("background", [0, 1])
+def test_counts_give_draws_within_the_bound(prior, background):
+    clean = photograph(24, level=0, unit=60)
+    counts = np.random.default_rng(0).poisson(clean.data + background)
+    problem = clean.replace(data=counts, prior=prior, noise=bi.noise.Poisson(background=background))
+    idata = bi.sample(problem, 25, method="variational", rng=0, executor=1)
+    x = idata.posterior["x"].values
+    assert x.min() >= 0
+    assert not idata.posterior.attrs["exact"]
+    assert_allclose(x.mean(), problem.truth.mean(), rtol=0.04)
+    assert error(x.mean(axis=(0, 1)), problem) < error(counts.reshape(24, 24) - background, problem)
+
+
+def test_a_step_is_found_on_a_masked_grid():
+    grid = bi.Grid.uniform(-1, 1, 24, name="y") * bi.Grid.uniform(-1, 1, 24, name="x")
+    disc = grid.where(np.linalg.norm(grid.points, axis=-1) < 1)
+    truth = 1.0 * (disc.points @ [1, 0.5] > 0.1)
+    data = np.random.default_rng(0).normal(truth, 0.1)
+    noise = bi.noise.Gaussian(std=0.1)
+    problem = bi.Problem(
+        sparse.eye_array(disc.size), data, grid=disc, noise=noise, prior=bi.priors.Adaptive(), truth=truth
+    )
+    found = bi.posterior(problem, draws=100, executor=1)
+    assert error(found.mean, problem) < 0.05
+    assert coverage(found, problem) > 0.88
+
+
+@pytest.mark.parametrize("level", [0, 0.1])
+def test_a_blank_picture_stays_blank(level):
+    problem = photograph(16).replace(data=np.random.default_rng(0).normal(np.ones(256), level), truth=np.ones(256))
+    found = bi.posterior(problem.replace(noise=bi.noise.Gaussian(std=0.1)), draws=32, executor=1)
+    assert error(found.mean, problem) < 0.03
+    assert (found.std > 0.1 / 16 / 2).all()
+
+
+def test_an_unseen_level_is_refused():
+    with pytest.raises(bi.errors.ImproperPosteriorError, match="level of x"):
+        bi.posterior(photograph(8, extras={"baseline": 1}))
+
+
+def test_reaching_a_cap_is_flagged(monkeypatch):
+    monkeypatch.setattr(fit, "MOST_ROUNDS", 4)
+    for module in (fit, terms):
+        monkeypatch.setattr(module, "MOST_STEPS", 3)
+    with pytest.warns(bi.errors.BayesinvWarning):
+        flags = " ".join(bi.posterior(photograph(8), draws=8).flags)
+    assert "had not settled" in flags
+    assert "had not converged" in flags

@@ -3,6 +3,7 @@
 from bayesinv import assess, bridge, engines, errors, gallery, noise, operators, plot, priors, regularize, subspace
 from bayesinv._estimate import Estimate
 from bayesinv._io.files import load, read_table, save
+from bayesinv._io.files.images import read_image, write_image
 from bayesinv._io.report import write_report
 from bayesinv._io.vtk import to_vtk
 from bayesinv._joint import joint
@@ -15,6 +16,7 @@ from bayesinv.domains.points import Points
 from bayesinv.engines.explain import explain
 from bayesinv.engines.gaussian.exact.batch import batch
 from bayesinv.engines.sample import sample
+from bayesinv.engines.slices import slices
 from bayesinv.engines.solve import map_estimate, posterior
 from bayesinv.problem import Problem
 
@@ -44,12 +46,15 @@ __all__ = [
     "plot",
     "posterior",
     "priors",
+    "read_image",
     "read_table",
     "regularize",
     "sample",
     "save",
+    "slices",
     "subspace",
     "to_pymc",
     "to_vtk",
+    "write_image",
     "write_report",
 ]

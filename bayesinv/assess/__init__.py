@@ -6,6 +6,7 @@ from bayesinv.assess.checking import check
 from bayesinv.assess.choice import information, rank, sensitivity
 from bayesinv.assess.comparison import Comparison, compare
 from bayesinv.assess.conforming import conformance
+from bayesinv.assess.contrast import Contrast, contrast
 from bayesinv.assess.describing import describe
 from bayesinv.assess.outliers import outliers
 from bayesinv.assess.peaks import Peaks, peaks
@@ -14,6 +15,7 @@ from bayesinv.assess.verdict import Finding, Verdict
 __all__ = [
     "Calibration",
     "Comparison",
+    "Contrast",
     "Finding",
     "Peaks",
     "Verdict",
@@ -22,6 +24,7 @@ __all__ = [
     "check",
     "compare",
     "conformance",
+    "contrast",
     "describe",
     "information",
     "outliers",

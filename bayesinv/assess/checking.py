@@ -9,7 +9,7 @@ from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Seed
 from bayesinv._core.seeds import as_seed, stream
 from bayesinv._summary import is_idata
-from bayesinv.assess import learning, residuals, structure
+from bayesinv.assess import boundary, learning, residuals, structure
 from bayesinv.assess.verdict import Finding, Verdict, listed
 from bayesinv.engines.auto import choose
 from bayesinv.engines.fitted import some_draws
@@ -60,6 +60,7 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     x, values = some_draws(problem, idata, int(np.clip(2**22 // size, 16, 400)))
     posterior = to_groups(idata)["posterior"]
     found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0))]
+    found += boundary.findings(problem, x, values)
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
     scales = {name: values[name][0] for name in problem.unknowns}

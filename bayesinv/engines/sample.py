@@ -12,6 +12,7 @@ from bayesinv._core.seeds import as_seed
 from bayesinv._defaults import warn_if_vast
 from bayesinv.engines.auto import choose
 from bayesinv.engines.base import Engine, Request
+from bayesinv.engines.boundary import warn_if_false
 from bayesinv.engines.mcmc.checkpoint import saved_seed
 from bayesinv.engines.mcmc.convergence import diagnose
 from bayesinv.engines.result import assemble
@@ -81,6 +82,7 @@ def sample(
         found = engine.sample(problem, request)
         found.verify(problem, engine.name)
         idata = assemble(stated, request, found, engine, predictive=predictive, log_likelihood=log_likelihood)
+    warn_if_false(stated, found)
     if "prior_std" in found.values:
         warn_if_vast(problem, float(np.median(found.values["prior_std"])))
     if found.x.shape[:2] != (request.chains, request.draws):

@@ -20,9 +20,10 @@ def problem_of(rule, *, is_true, seed):
 
 def test_a_false_rule_is_named_with_the_way_out():
     problem = problem_of("periodic", is_true=False, seed=0)
-    with pytest.warns(bi.errors.BayesinvWarning, match='boundary="unknown"'):
+    with bi.errors.collect_warnings() as messages:
         estimate = bi.map_estimate(problem)
         warn_if_false(problem, estimate)
+    assert 'boundary="unknown"' in messages[-1]
     values = {name: np.array([[value]]) for name, value in estimate.scales.items()}
     assert [found.kind for found in boundary.findings(problem, estimate.x.reshape(1, 1, -1), values)] == ["boundary"]
 

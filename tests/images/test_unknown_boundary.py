@@ -62,7 +62,11 @@ def test_the_posterior_is_that_of_the_scene_cropped(prior):
 
 @pytest.mark.parametrize(
     "prior",
-    [bi.priors.Smooth(2), bi.priors.TotalVariation(), bi.priors.Bounded(bi.priors.Smooth(std=1), lower=np.zeros(30))],
+    [
+        bi.priors.Smooth(2),
+        pytest.param(bi.priors.TotalVariation(), marks=pytest.mark.slow),
+        pytest.param(bi.priors.Bounded(bi.priors.Smooth(std=1), lower=np.zeros(30)), marks=pytest.mark.slow),
+    ],
 )
 def test_draws_leave_out_the_margin_and_can_be_checked(prior):
     problem = curve(prior, derived={"twice": lambda x: 2 * x})

@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 import bayesinv
-from bayesinv._io.cli import models
+from bayesinv._io.cli import deblur, models
 from bayesinv._io.cli.terminal import say
 from bayesinv.engines.auto import METHODS
 from bayesinv.errors import InputError, collect_warnings
@@ -25,6 +25,7 @@ _EXAMPLES = """\
 examples:
   bayesinv demo
   bayesinv solve kernel.npy readings.csv --out results
+  bayesinv deblur photo.png --psf star.tif --out sharp
   bayesinv models
   bayesinv run saxs sample.dat --set dmax=101 --out results
 
@@ -164,6 +165,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _pairs(run, "--set", "a setting of the model; may be repeated")
     _pairs(run, "--read", "how read_table reads DATA, such as decimal=, or table=1")
+    deblur.add_parser(commands)
     add("models", "", "list the worked models", "List the worked models that come with bayesinv.")
     new = add("new", "NAME [FILE] ", "copy a worked model, to edit", "Copy a worked model. No file is replaced.")
     new.add_argument("name", metavar="NAME", help="as `bayesinv models` lists it")

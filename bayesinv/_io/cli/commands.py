@@ -11,7 +11,7 @@ from typing import Any
 from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
 from bayesinv._core.progress import bar
-from bayesinv._io.cli import folder, models, run, solve, sources, terminal
+from bayesinv._io.cli import deblur, folder, models, run, solve, sources, terminal
 from bayesinv._io.cli.arguments import named, parse, parse_value
 from bayesinv._io.files import save
 from bayesinv._io.report import page, pictures, tables
@@ -32,6 +32,8 @@ def main(argv: list[str] | None = None) -> int:
         if args.command in ("models", "new"):
             (models.listing if args.command == "models" else models.copy)(args)
             return 0
+        if args.command == "deblur":
+            return deblur.run(args)
         with limit_cores(None if args.cores is None else as_count(args.cores, "--cores")):
             return _Command(args).run()
     except KeyboardInterrupt:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayesinv._core.arrays import Array, as_array, frozen
+from bayesinv._core.arrays import Array, as_array, frozen, one_of
 from bayesinv._core.immutable import Immutable
 from bayesinv._core.units import magnitude
 from bayesinv.errors import InputError
@@ -147,6 +147,12 @@ class Domain(Immutable, ABC):
         """Orthonormal columns, each constant on one of the `pieces`: the null space of `gradient`."""
         counts = np.bincount(self.pieces)
         return np.asarray((self.pieces[:, None] == np.arange(len(counts))) / np.sqrt(counts))
+
+    def axis_number(self, axis: int | str) -> int:
+        """The number of an axis that is given by its name or its number."""
+        numbers = {name: i for i, name in enumerate(self.names)}
+        numbers |= {str(i): i % self.dimension for i in range(-self.dimension, self.dimension)}
+        return numbers[one_of(str(axis), "axis", numbers)]
 
     def length(self, value: Any, axis: int | None = None) -> Array:
         """A quantity or a time span, as a distance along one coordinate. With no `axis`, it must suit them all."""

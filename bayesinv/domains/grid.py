@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayesinv._core.arrays import Array, as_count, as_number, frozen, one_of
+from bayesinv._core.arrays import Array, as_count, as_number, frozen
 from bayesinv._core.units import split
 from bayesinv.domains.active import ActiveCells
 from bayesinv.domains.axis import Axis as Axis
@@ -135,12 +135,6 @@ class Grid(Domain):
             columns = [table.iloc[:, i] if hasattr(table, "columns") else _column(table, i) for i in range(self.ndim)]
         pairs = zip(self.axes, columns, strict=True)
         return np.column_stack([axis.coordinate(axis.numbers(t, name)).reshape(-1) for axis, t in pairs])
-
-    def axis_number(self, axis: int | str) -> int:
-        """The number of an axis that is given by its name or its number."""
-        numbers = {name: i for i, name in enumerate(self.names)}
-        numbers |= {str(i): i % self.ndim for i in range(-self.ndim, self.ndim)}
-        return numbers[one_of(str(axis), "axis", numbers)]
 
     def _length(self, value: Any, axis: int) -> Array:
         return self.axes[axis].length(value)
@@ -268,11 +262,6 @@ def domain_or_shape(value: Any) -> Domain:
 def grid_or_shape(value: Any) -> Grid:
     """The same, where only a product grid will do."""
     return as_grid(domain_or_shape(value))
-
-
-def grid_coords(grid: Domain, taken: list[str]) -> dict[str, Any]:
-    """The same as `grid.coords(taken)`."""
-    return grid.coords(taken)
 
 
 def _column(table: Any, index: int) -> Any:

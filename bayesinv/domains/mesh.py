@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 from functools import cached_property
 from pathlib import Path
@@ -49,8 +50,9 @@ class Mesh(Irregular):
     def __init__(self, points: Any, cells: Any, on: str = "nodes", *, names: Any = None) -> None:
         nodes, names, unit = read_coordinates(points, "points", names)
         cells = _read_cells(cells, len(nodes))
-        if cells.shape[1] == nodes.shape[1] == 3 and not np.ptp(nodes[:, 2]):  # as mesh files store a plane
-            nodes, names = frozen(nodes[:, :2].copy()), names[:2]
+        if cells.shape[1] == nodes.shape[1] == 3 and (varies := np.ptp(nodes, axis=0) > 0).sum() == 2:
+            # Mesh files store a map or a vertical section with three coordinates.
+            nodes, names = frozen(nodes[:, varies]), tuple(itertools.compress(names, varies))
         if nodes.shape[1] != cells.shape[1] - 1:
             raise InputError(
                 f"The cells have {cells.shape[1]} corners, and the points {nodes.shape[1]} coordinates. A mesh is "

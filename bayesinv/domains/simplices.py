@@ -19,9 +19,9 @@ def rounding(corners: Array) -> Array:
     """The fraction of each cell's volume that is uncertain, because the places of its corners are rounded."""
     dimension = corners.shape[2]
     widths, noise = np.ptp(corners, axis=1), 8 * EPS * np.abs(corners).max(axis=1)
-    doubt = sum(noise[:, i] * np.delete(widths, i, axis=1).prod(axis=1) for i in range(dimension))
+    error = sum(noise[:, i] * np.delete(widths, i, axis=1).prod(axis=1) for i in range(dimension))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(np.nan_to_num(doubt / volumes(corners), nan=np.inf, posinf=np.inf))
+        return np.asarray(np.nan_to_num(error / volumes(corners), nan=np.inf, posinf=np.inf))
 
 
 def subsets(cells: Array, size: int) -> Array:

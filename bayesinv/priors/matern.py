@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesinv._core import memory
-from bayesinv._core.arrays import Array, as_number, as_positive, one_of, rms
+from bayesinv._core.arrays import EPS, Array, as_number, as_positive, one_of, rms
 from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.linalg.fields import Field, FourierField, ProductField
 from bayesinv._core.linalg.fourier import FourierBasis
@@ -187,12 +187,16 @@ class Matern(GaussianPrior):
         return self.profile is None and not self._needs_splines
 
     def deviation(self, length: Any = None) -> float:
-        """How far splines leave the correlation from the Matérn: the most, from 16 cells to all the others."""
+        """The relative error that splines make in the std of a difference: the most, from 16 cells to all the others.
+
+        Near a reading, the posterior's std is about that of such a difference, however small beside the prior's.
+        """
         if not self._needs_splines or (field := self._unit_field(length)) is None:
             return 0.0
         cells, places = np.linspace(0, self.grid.size - 1, 16, dtype=int), self.grid.locations
         columns = field.times(1.0 * (cells[:, None] == np.arange(self.grid.size)))
-        return float(np.abs(columns - self.correlation(places[cells], places, length)).max())
+        exact = self.correlation(places[cells], places, length)
+        return float((np.abs(columns - exact) / (2 * np.maximum(1 - exact, EPS**0.5))).max())
 
     def with_cells(self, points: Array, length: Any = None) -> Array:
         """The `correlation` of the points with the cells."""

@@ -9,7 +9,7 @@ from bayesinv.engines import limits
 from bayesinv.engines.gaussian.factor import choose, dataspace
 from bayesinv.operators import Interpolation
 from bayesinv.priors import matern
-from tests.domains.shapes import dense_posterior, matern52, readings, square, triangles, under_a_hill
+from tests.domains.shapes import dense_posterior, matern52, readings, square, tetrahedra, triangles, under_a_hill
 
 NOISE = bi.noise.Gaussian(std=0.05)
 
@@ -128,3 +128,21 @@ def test_the_depth_of_investigation_is_that_of_the_cells_that_are_read(sign):
     forward = sparse.eye_array(15, format="csr")[[1, 2, 5]][:, 1:]
     found = bi.posterior(bi.Problem(forward, np.ones(3), grid=domain, noise=NOISE, prior=bi.priors.Gaussian(std=1.0)))
     assert_allclose(found.depth_of_investigation(axis="z", up=sign < 0), [3 * sign, sign, np.nan])
+
+
+@pytest.mark.parametrize("on", ["nodes", "cells"])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_depth_of_investigation_on_a_mesh_is_where_a_fine_line_is_last_seen(dimension, on):
+    mesh = triangles(7, on) if dimension == 2 else tetrahedra(60, on)
+    fading = np.diag(np.exp(-3 * mesh.points[:, -1] - 2 * mesh.points[:, 0]))
+    prior = bi.priors.Gaussian(std=0.4)
+    found = bi.posterior(bi.Problem(fading, np.zeros(mesh.size), grid=mesh, noise=NOISE, prior=prior))
+    places, line = np.random.default_rng(0).random((4, dimension - 1)), np.linspace(0, 1, 1001)
+    depths = found.depth_of_investigation(0.3, axis=-1, at=[*places, [2.0] * (dimension - 1)])
+    for place, depth in zip(places, depths, strict=False):
+        seen = mesh.interpolation(np.column_stack([np.tile(place, (1001, 1)), line])) @ found.variance_reduction()
+        assert depth == pytest.approx(line[seen >= 0.3].max(), abs=1e-3)
+    assert np.isnan(depths[-1])
+    assert_allclose(found.depth_of_investigation(0.3, axis=-1, up=True, at=places), 0, atol=1e-7)
+    with pytest.raises(bi.errors.InputError, match="horizontal places"):
+        found.depth_of_investigation()

@@ -111,3 +111,9 @@ def test_files_with_strays_or_damage(tmp_path):
     (tmp_path / "a.vtu").write_text("no mesh")
     with pytest.raises(InputError, match="cannot be read"):
         Mesh.read(tmp_path / "a.vtu")
+
+
+def test_a_vertical_section_is_a_plane():
+    section = Mesh([[0, 5, 0], [2, 5, 0], [0, 5, -1]], [[0, 1, 2]])
+    assert section.names == ("x", "z")
+    assert section.weights.sum() == pytest.approx(1)

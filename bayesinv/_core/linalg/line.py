@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.evaluations import Evaluations, IrregularError, dyadic
 from bayesinv._core.linalg.lattice import Cubature
 from bayesinv._core.linalg.trapezoid import log_sum
 
@@ -17,31 +17,9 @@ _WIDEST = 0.35  # a peak wider than this step may have tails that matter
 _MOST_NODES = 40
 
 
-class _Irregular(Exception):
-    """The density has an edge, or is too far from normal."""
-
-
-class _Values:
-    """The log density, with all that is known of it."""
-
-    def __init__(self, log_density: Callable[[float], float]) -> None:
-        self._log_density, self._found = log_density, dict[float, float]()
-
-    def __call__(self, place: float) -> float:
-        if place not in self._found:
-            self._found[place] = self._log_density(place)
-        if len(self._found) > _MOST_NODES or not math.isfinite(self._found[place]):
-            raise _Irregular
-        return self._found[place]
-
-    def table(self) -> tuple[Array, Array]:
-        places, logs = np.array(sorted(self._found.items())).T
-        return places, logs
-
-
 def on_line(log_density: Callable[[float], float]) -> Cubature | None:
     """The trapezoid rule, with a step that is fitted to the peak. None if that is wide, or may not be the only one."""
-    values = _Values(log_density)
+    values = Evaluations(lambda point: log_density(point[0]), _MOST_NODES)
     try:
         center, step = _peak(values)
         if step > _WIDEST:
@@ -58,7 +36,7 @@ def on_line(log_density: Callable[[float], float]) -> Cubature | None:
             if (error := float(np.abs(np.exp(shifted).sum(axis=1) - 1).max())) <= _ERROR:
                 break
             step /= 2
-    except _Irregular:
+    except IrregularError:
         return None
     places, heights = values.table()
     rises = np.diff(heights) > 0
@@ -67,7 +45,7 @@ def on_line(log_density: Callable[[float], float]) -> Cubature | None:
     return Cubature(nodes[:, None], np.exp(logs - total), total + math.log(step), 2 * (error + _TAIL), np.array([step]))
 
 
-def _peak(values: _Values) -> tuple[float, float]:
+def _peak(values: Evaluations) -> tuple[float, float]:
     """A node near the peak, and a step that suits its width."""
     for place in (0, -1, 1, -2):
         values(_SCAN * place)
@@ -81,15 +59,15 @@ def _peak(values: _Values) -> tuple[float, float]:
         between = np.linspace(best + 0.8 * (lo - best), best + 0.8 * (hi - best), 1001)
         top = float(between[np.argmax(spline(between))])
         if (bend := -float(spline(top, 2))) <= 0 or abs(top - best) > (width := bend**-0.5):
-            values(_rounded(top))
+            values(dyadic(top))
             continue
-        step = _rounded(_STEP * width)
+        step = dyadic(_STEP * width)
         if step and 0.4 * _STEP**2 < 2 * logs[i] - values(best - step) - values(best + step) < 1.25 * _STEP**2:
             return best, step
-    raise _Irregular
+    raise IrregularError
 
 
-def _side(values: _Values, center: float, step: float) -> list[float]:
+def _side(values: Evaluations, center: float, step: float) -> list[float]:
     """Nodes from the centre outwards, until what a geometric series would leave beyond them is negligible."""
     nodes = [center]
     while True:
@@ -99,8 +77,3 @@ def _side(values: _Values, center: float, step: float) -> list[float]:
             _TAIL
         ):
             return nodes
-
-
-def _rounded(place: float) -> float:
-    """To a binary fraction, so that sums of nodes and steps are exact."""
-    return round(place * 2**24) / 2**24

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.special import ndtri
 
 from bayesinv._core.arrays import Array
+from bayesinv._core.linalg.evaluations import Evaluations, IrregularError, dyadic
 from bayesinv._core.linalg.lattice import Cubature, Point
 from bayesinv._core.linalg.trapezoid import log_sum
 
@@ -19,46 +20,29 @@ TOLERANCE = 0.1
 _STEP = 1.6  # in standard deviations; the trapezoid rule then errs by 1e-3 for a normal density
 _WIDEST = 0.75
 _TAIL = 7.5  # in the logarithm, below the peak
-_DOUBT = 5e-3  # of the peak's height, in an interpolated weight
+_WEIGHT_ERROR = 5e-3  # of the peak's height, in an interpolated weight
 _ROUNDS = 12
-
-
-class _Irregular(Exception):
-    """The density has an edge, or is too far from normal."""
-
-
-class _Values(dict[Point, float]):
-    def __init__(self, log_density: Callable[[Point], float]) -> None:
-        self._log_density = log_density
-
-    def __call__(self, place: Array | float) -> float:
-        point = tuple(np.atleast_1d(place).tolist())
-        if point not in self:
-            self[point] = self._log_density(point)
-        if not math.isfinite(self[point]):
-            raise _Irregular
-        return self[point]
 
 
 def sparingly(log_density: Callable[[Point], float], dimension: int) -> Cubature | None:
     """A rule for a density whose bulk is likely within 3 of the origin; or None, if it is too far from normal."""
-    values = _Values(log_density)
+    values = Evaluations(log_density)
     try:
         _bracket(values, dimension)
         found = _on_line(values) if dimension == 1 else _hermite(values, dimension)
-    except _Irregular:
+    except IrregularError:
         return None
     return found if found.tolerance <= TOLERANCE else None
 
 
-def _bracket(values: _Values, dimension: int) -> None:
+def _bracket(values: Evaluations, dimension: int) -> None:
     """Walk uphill along the diagonal, in unit steps, until past the peak."""
     along = np.ones(dimension)
     place, step = (-1, -1) if values(-along) > values(0 * along) else (0, 1)
     while values((place + step) * along) > values(place * along):
         place += step
         if abs(place) > _ROUNDS:
-            raise _Irregular
+            raise IrregularError
 
 
 @dataclass(frozen=True)
@@ -79,47 +63,47 @@ class LineRule(Cubature):
         return weights if np.abs(weights - self.weights[self.central]).sum() < 0.35 and weights.min() > 0 else None
 
 
-def _on_line(values: _Values) -> Cubature:
+def _on_line(values: Evaluations) -> Cubature:
     """The trapezoid rule, with a step that is fitted to the peak.
 
-    A node takes its value from the spline through all that is known, unless a second interpolant disputes that.
+    A node takes its value from the spline through all that is known, unless a second interpolant disagrees.
     """
     center, step = _peak(values)
     nodes = center + step * np.arange(-_ROUNDS, _ROUNDS + 1)
     for _ in range(2 * _ROUNDS):
-        places, logs = _table(values)
+        places, logs = values.table()
         inside = nodes[(nodes >= places[0]) & (nodes <= places[-1])]
         heights, others = (make_interp_spline(places, logs - logs.max(), k)(inside) for k in (3, 2))
-        doubts = np.abs(np.exp(heights) - np.exp(others))
+        gaps = np.abs(np.exp(heights) - np.exp(others))
         beyond = 2 * heights[[0, -1]] - heights[[1, -2]]  # at most, for a concave logarithm
         if beyond.max() > -_TAIL:
             values(inside[0] - step if beyond[0] > beyond[1] else inside[-1] + step)
-        elif doubts.max() > _DOUBT:
-            values(inside[np.argmax(doubts)])
+        elif gaps.max() > _WEIGHT_ERROR:
+            values(inside[np.argmax(gaps)])
         else:
             break
     else:
-        raise _Irregular
+        raise IrregularError
     first, last = np.flatnonzero(np.maximum(heights, others) > -1.5 * _TAIL)[[0, -1]]
     kept = slice(min(first, np.searchsorted(inside, center) - 1), max(last, np.searchsorted(inside, center) + 1) + 1)
     total = float(log_sum(heights))
     # Shifted rules show the error of the step.
     shifted = CubicSpline(inside, heights - total)(np.add.outer([step / 4, step / 2], inside[:-1]))
-    error = max(float(np.abs(np.exp(shifted).sum(axis=1) - 1).max() + doubts.sum()), _DOUBT)
+    error = max(float(np.abs(np.exp(shifted).sum(axis=1) - 1).max() + gaps.sum()), _WEIGHT_ERROR)
     inside, weights = inside[kept], np.exp(heights[kept] - log_sum(heights[kept]))
     central = np.searchsorted(inside, center) + np.arange(-1, 2)
     total += logs.max() + math.log(step)
     return LineRule(inside[:, None], weights, total, error, np.array([step]), central=central)
 
 
-def _peak(values: _Values) -> tuple[float, float]:
+def _peak(values: Evaluations) -> tuple[float, float]:
     """A node near the peak, and a step that suits its width. The density is known there and at both neighbours."""
     for _ in range(_ROUNDS):
-        places, logs = _table(values)
+        places, logs = values.table()
         best = int(np.clip(np.argmax(logs), 1, len(places) - 2))
         spline, between = CubicSpline(places, logs), np.linspace(places[best - 1], places[best + 1], 1025)
-        top = _rounded(between[np.argmax(spline(between))])
-        step = _rounded(_STEP / math.sqrt(max(-spline(top, 2), (_STEP / _WIDEST) ** 2)))
+        top = dyadic(between[np.argmax(spline(between))])
+        step = dyadic(_STEP / math.sqrt(max(-spline(top, 2), (_STEP / _WIDEST) ** 2)))
         if len(places) < 4 or abs(top - places[best]) > step / 2:  # a parabola alone misjudges a skewed peak
             values(top if top not in places else top + step)
             continue
@@ -128,16 +112,7 @@ def _peak(values: _Values) -> tuple[float, float]:
         bend = 2 * values(center) - sum(around)
         if bend < 1.35 * _STEP**2 and max(around) < values(center) + 0.5 and (bend > 0.7 or step == _WIDEST):
             return center, step
-    raise _Irregular
-
-
-def _table(values: _Values) -> Array:
-    return np.array(sorted((*point, height) for point, height in values.items())).T
-
-
-def _rounded(place: float) -> float:
-    """To a binary fraction, so that sums of nodes and steps are exact."""
-    return round(place * 2**24) / 2**24
+    raise IrregularError
 
 
 @dataclass(frozen=True)
@@ -159,7 +134,7 @@ class HermiteRule(Cubature):
         return self.points[chosen], self.weights @ self.points + standard @ root
 
 
-def _hermite(values: _Values, dimension: int) -> Cubature:
+def _hermite(values: Evaluations, dimension: int) -> Cubature:
     """Newton's method on differences over about a standard deviation, and then the rule about the peak.
 
     The tolerance is how far the rule's mean and spread lie from those of the normal that it was laid out for, squared.
@@ -183,7 +158,7 @@ def _hermite(values: _Values, dimension: int) -> Cubature:
         if settled:
             break
     else:
-        raise _Irregular
+        raise IrregularError
     levels = np.array(list(itertools.product(range(3), repeat=dimension)))
     standard = math.sqrt(3) * (levels - 1)
     points = center + standard @ axes

@@ -111,14 +111,17 @@ class StationaryField(Field):
         order = np.argsort(np.r_[matrix.indices, 0][matrix.indptr[:-1]])
         matrix = matrix[order]  # neighbours look up neighbouring lags, which the cache then holds
         codes = np.array(np.ravel_multi_index(np.unravel_index(matrix.indices, self.shape), table.shape))
-        entries = sparse.csr_array((matrix.data, np.arange(matrix.nnz), matrix.indptr), (count, matrix.nnz))
         gram, step = np.empty((count, count)), max(1, 2**18 * count // max(matrix.nnz**2, 1))
+        entries, owners = np.arange(matrix.nnz), np.repeat(np.arange(count), np.diff(matrix.indptr))
         for start in range(0, count, step):
-            rows = slice(start, start + step)
-            first, last = matrix.indptr[[start, min(start + step, count)]]
+            stop = min(start + step, count)
+            first, last = matrix.indptr[[start, stop]]
+            # These two sum the entries of each row: of all rows so far, and of this block's. Slicing would be slower.
+            earlier = sparse.csr_array((matrix.data[:last], entries[:last], matrix.indptr[: stop + 1]), (stop, last))
+            own = matrix.data[first:last, None] * (owners[first:last, None] == np.arange(start, stop))
             pairs = table.take(np.subtract.outer(codes[:last] + table.size // 2, codes[first:last]))
-            block = entries[: start + step, :last] @ pairs @ entries[rows, first:last].toarray().T
-            gram[: start + step, rows], gram[rows, : start + step] = block, block.T
+            block = earlier @ (pairs @ own)
+            gram[:stop, start:stop], gram[start:stop, :stop] = block, block.T
         back = np.argsort(order)
         return gram.take(back, axis=0).take(back, axis=1)
 

@@ -13,7 +13,7 @@ from bayesinv._core.arrays import Array, as_array, as_probability, frozen
 from bayesinv._core.immutable import FrozenMap, Immutable
 from bayesinv._core.parallel import Executor, iter_tasks, limit_cores
 from bayesinv._defaults import warn_if_vast
-from bayesinv.domains.grid import Grid
+from bayesinv.domains.base import Domain
 from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.gaussian.exact.stacked import Shared, Stack
 from bayesinv.engines.gaussian.factor.choose import is_affordable
@@ -60,7 +60,7 @@ class Batch(Immutable):
     """
 
     problem: Problem
-    grid: Grid
+    grid: Domain
     mean: Array
     std: Array
     log_evidence: Array
@@ -86,7 +86,7 @@ class Batch(Immutable):
     def interval(
         self, prob: float = 0.95, *, executor: Executor = None, progress: bool | None = None
     ) -> tuple[Array, Array]:
-        """The central intervals. With unknown scales they are quantiles of mixtures, dearer than the moments."""
+        """The central intervals. With unknown scales they are quantiles of mixtures, and cost more than moments."""
         prob = as_probability(prob)
         if not self.scales:
             reach = -ndtri((1 - prob) / 2) * self.std

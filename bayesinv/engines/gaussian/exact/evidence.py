@@ -38,19 +38,21 @@ class Evidence:
 
     def terms(self, v: Array) -> tuple[Array, Array]:
         """For each `v`: all that does not depend on `u`, and `Q`."""
-        base, shares = self._shares(v)
-        return base, self._rest + shares @ self._energies
+        base, inverse = self._inverse_damping(v)
+        return base, self._rest + inverse @ self._energies
 
     def table(self, v: Array, rows: Array) -> tuple[Array, Array]:
         """The same, with a row of `Q` for each of these stacked data sets."""
-        base, shares = self._shares(v)
-        return base, self._rest[rows, None] + self._energies[rows] @ shares.T
+        base, inverse = self._inverse_damping(v)
+        return base, self._rest[rows, None] + self._energies[rows] @ inverse.T
 
     def own_misfits(self, v: Array, rows: Array) -> Array:
         """`Q` for each of these stacked data sets, at its own row of `v`."""
-        return np.column_stack([self._rest[rows] + (self._shares(own)[1] * self._energies[rows]).sum(1) for own in v.T])
+        return np.column_stack(
+            [self._rest[rows] + (self._inverse_damping(own)[1] * self._energies[rows]).sum(1) for own in v.T]
+        )
 
-    def _shares(self, v: Array) -> tuple[Array, Array]:
+    def _inverse_damping(self, v: Array) -> tuple[Array, Array]:
         """The terms that do not depend on the data, and each `1 / d`."""
         logs = np.add.outer(2 * v, self._logs)
         softplus = np.maximum(logs, 0) + np.log1p(np.exp(-np.abs(logs)))  # several times as fast as logaddexp

@@ -41,9 +41,9 @@ class Marginals(Immutable):
             weights = part.weight * part.nodes.weights
             within = weights * part.nodes.noise_variance
             own = weights @ part.means / weights.sum()
-            shift, share = own - mean, weights.sum() / (total + weights.sum())
-            square = square + within @ part.variances + weights @ (part.means - own) ** 2 + total * share * shift**2
-            total, mean = total + weights.sum(), mean + share * shift
+            shift, fraction = own - mean, weights.sum() / (total + weights.sum())
+            square = square + within @ part.variances + weights @ (part.means - own) ** 2 + total * fraction * shift**2
+            total, mean = total + weights.sum(), mean + fraction * shift
             tail = tail + (within * (part.nodes.weights < 1e-9)) @ part.variances
         if (tail > 0.01 * square).any():
             warn(
@@ -84,14 +84,14 @@ class Marginals(Immutable):
             memory.require(
                 16 * (count + keep.sum()) * part.means.shape[1], "The interval's mixture", "Use draws from sample."
             )
-            u, shares = part.nodes.u[keep], part.nodes.u_weights[keep]
-            if u.shape[1] > 1 and (width := spread(u, shares)) < 0.3:
-                u, shares = gauss_rule(u, shares, 3 if width < 0.02 else 5 if width < 0.1 else 10)
+            u, u_weights = part.nodes.u[keep], part.nodes.u_weights[keep]
+            if u.shape[1] > 1 and (width := spread(u, u_weights)) < 0.3:
+                u, u_weights = gauss_rule(u, u_weights, 3 if width < 0.02 else 5 if width < 0.1 else 10)
             means.append(part.means[keep])
             stds.append(np.sqrt(part.variances[keep]))
             rows.append(np.repeat(count + np.arange(len(u)), u.shape[1]))
             sigmas.append(np.exp(u).reshape(-1))
-            weights.append((part.weight * part.nodes.weights[keep, None] * shares).reshape(-1))
+            weights.append((part.weight * part.nodes.weights[keep, None] * u_weights).reshape(-1))
             count += len(u)
         mass = np.concatenate(weights)
         order = np.argsort(mass)

@@ -18,7 +18,7 @@ from bayesinv._core.linalg.lattice import Cubature, Point, on_lattice
 from bayesinv._defaults import is_vast
 from bayesinv.engines import limits
 from bayesinv.engines.gaussian.exact.compressed import Range
-from bayesinv.engines.gaussian.exact.conditional import Conditional as Conditional
+from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.exact.coordinates import Coordinate as Coordinate
 from bayesinv.engines.gaussian.exact.coordinates import (
     coordinates_of,
@@ -198,12 +198,18 @@ class Mixture:
         errors = np.array([self._ranks.error(tuple(point)) for point in self.cubature.points.tolist()])
         return max(self.heaviest.truncation, float(self.cubature.weights @ errors))
 
+    @cached_property
+    def deviation(self) -> float:
+        """That of a prior whose covariance is itself an approximation."""
+        prior = self.prior
+        return float(prior.deviation(prior.length_in(self.heaviest.values))) if hasattr(prior, "deviation") else 0.0
+
     @property
     def tolerance(self) -> float:
-        """An estimate of the largest relative error among the quadratures and the factorization."""
+        """An estimate of the largest relative error among the quadratures, the factorization and the prior."""
         heaviest = self.heaviest
         rounding = heaviest.rounding if heaviest.rounding > 1e-8 else 0.0
-        return max(self.cubature.tolerance, heaviest.scales.tolerance, self.truncation, rounding)
+        return max(self.cubature.tolerance, heaviest.scales.tolerance, self.truncation, rounding, self.deviation)
 
     def warn_if_rounded(self) -> None:
         """Warn where rounding passes for a measurement."""
@@ -217,7 +223,7 @@ class Mixture:
     @property
     def is_exact(self) -> bool:
         """Whether all is closed form or converged quadrature, with no Monte Carlo error and no real truncation."""
-        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.truncation <= 1e-6
+        return len(self.coordinates) <= 2 and self.tolerance <= 1e-3 and self.truncation <= 1e-6 and not self.deviation
 
     def named(self, values: dict[str, Any], u: Any, v: Any) -> dict[str, Any]:
         """Every unknown by its own name, from the values of the coordinates and of the two scales."""

@@ -14,6 +14,7 @@ from bayesinv._core.seeds import as_seed
 from bayesinv._defaults import warn_if_vast
 from bayesinv._summary import summarize
 from bayesinv.domains.base import Domain
+from bayesinv.domains.depth import deepest
 from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
@@ -31,7 +32,7 @@ class Modes:
 
     `x = prior mean + Σ c_i vectors[i]`, where each vector has unit length and the grid's shape. `c_i` has the
     `prior_variance` (infinite where the prior is flat), and then the `posterior_mean` and `posterior_variance`.
-    The filter factor is the share of the prior variance that the data remove. `singular_values` are those of the
+    The filter factor is the fraction of the prior variance that the data remove. `singular_values` are those of the
     operator whitened by noise and prior: each is a mode's signal-to-noise ratio. The vectors need not be orthogonal.
     """
 
@@ -70,17 +71,11 @@ class Posterior(Marginals):
 
     @property
     def exact(self) -> bool:
-        return self.mixture.is_exact and not self._deviation
+        return self.mixture.is_exact
 
     @property
     def tolerance(self) -> float:
-        return max(self.mixture.tolerance, self._deviation)
-
-    @cached_property
-    def _deviation(self) -> float:
-        """That of a prior whose covariance is itself an approximation."""
-        prior = self.mixture.prior
-        return prior.deviation(prior.length_in(self.mixture.heaviest.values)) if hasattr(prior, "deviation") else 0.0
+        return self.mixture.tolerance
 
     @property
     def log_evidence(self) -> float:
@@ -220,18 +215,22 @@ class Posterior(Marginals):
         peak = self.mixture.peak
         return frozen(peak.spectrum.variance_reduction(np.exp(-peak.scales.peak[1])).reshape(self.grid.shape))
 
-    def depth_of_investigation(self, threshold: float = 0.1, *, axis: int | str = 0, up: bool = False) -> Array:
-        """How deep the data see under each place of a grid, or of its active cells.
+    def depth_of_investigation(
+        self, threshold: float = 0.1, *, axis: int | str = 0, up: bool = False, at: Any = None
+    ) -> Array:
+        """How deep the data see under each column of a grid or of its active cells, or under places on a mesh.
 
         Parameters
         ----------
         threshold : a cell counts as seen where its `variance_reduction` is at least this.
         axis : the number or the name of the vertical axis.
         up : whether that coordinate is a height, and not a depth.
+        at : on a `Mesh`, the places to look under, with the vertical coordinate left out.
 
         Returns
         -------
         The coordinate of the far edge of the deepest cell that is seen, shaped like the other axes; NaN if none is.
+        On a mesh it is that of the deepest point that is seen, for each place.
 
         Examples
         --------
@@ -240,15 +239,8 @@ class Posterior(Marginals):
         >>> bi.posterior(problem).depth_of_investigation()
         array(4.)
         """
-        if self.grid.embedding is None:
-            raise InputError(f"{self.grid!r} has no columns of cells. Look at .variance_reduction() instead.")
-        whole, active = self.grid.embedding
-        seen, index = np.zeros(whole.size, dtype=bool), whole.axis_number(axis)
-        seen[active] = self.variance_reduction().reshape(-1) >= as_probability(threshold, "threshold")
-        vertical, columns = whole.axes[index], np.moveaxis(seen.reshape(whole.shape), index, -1)
-        edges = (-1 if up else 1) * vertical.value(vertical.edges)
-        deepest = np.where(columns, np.maximum(edges[:-1], edges[1:]), -np.inf).max(axis=-1)
-        return frozen(np.where(columns.any(axis=-1), -deepest if up else deepest, np.nan))
+        excess = self.variance_reduction().reshape(-1) - as_probability(threshold, "threshold")
+        return frozen(deepest(self.grid, excess, axis, up=up, at=at))
 
     def _repr_html_(self) -> str:
         return display.posterior(self)

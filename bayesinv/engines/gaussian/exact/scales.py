@@ -187,11 +187,11 @@ class ScalePosterior:
             return self._only_u(v), v
         # The quantiles of u are found on a grid of v four times as fine as the rule's, and interpolated.
         start, step = self.rule.nodes[0, 0], (self.rule.nodes[0, 1] - self.rule.nodes[0, 0]) / 4
-        below, share = np.divmod((free - start) / step, 1)
+        below, fraction = np.divmod((free - start) / step, 1)
         used, rows = np.unique(np.r_[below, below + 1], return_inverse=True)
         near = self._v(start + step * used)[0]
         ends = self._noise_rule(near, self.evidence.terms(near)[1]).quantiles(rows, np.tile(uniform[:, 1], 2))
-        return into_interval((1 - share) * ends[:count] + share * ends[count:], *self._noise_bounds(v))[0], v
+        return into_interval((1 - fraction) * ends[:count] + fraction * ends[count:], *self._noise_bounds(v))[0], v
 
     @cached_property
     def peak(self) -> tuple[float, float, float]:

@@ -184,10 +184,10 @@ class Stack:
                 spectrum = self.shared.spectrum(component.length)
                 own, variance = _moments(spectrum, component.beta[window.rows], window, weights)
                 if len(self.components) > 1:
-                    share = (weights / (total[rows] + weights))[:, None]
+                    fraction = (weights / (total[rows] + weights))[:, None]
                     own -= (before := mean[rows])
-                    variance = square[rows] + weights[:, None] * variance + total[rows, None] * share * own**2
-                    own = before + share * own
+                    variance = square[rows] + weights[:, None] * variance + total[rows, None] * fraction * own**2
+                    own = before + fraction * own
                 mean[rows], square[rows] = own, variance
                 total[rows] += weights
                 u, v = ((window.weights * values).sum(axis=1) for values in (window.u, window.v[window.places]))

@@ -119,13 +119,13 @@ class StackedScales:
         base, misfit = self.evidence.table(v, rows)
         u, logs = self.noise_rule(rows, v[places], np.take_along_axis(misfit, places, axis=1), order)
         top = np.maximum(logs.max(axis=0), -np.finfo(float).max)
-        shares = np.exp(logs - top)
-        total = shares.sum(axis=0)
-        shares /= np.where(total, total, 1)
+        u_weights = np.exp(logs - top)
+        total = u_weights.sum(axis=0)
+        u_weights /= np.where(total, total, 1)
         logs = base[places] + top + np.log(total)
         self.log_evidence[rows] = log_sum(logs)
         weights = np.exp(logs - self.log_evidence[rows, None])
-        return Window(rows, v, places, weights, (shares * u).sum(0), (shares * np.exp(2 * u)).sum(0)), logs
+        return Window(rows, v, places, weights, (u_weights * u).sum(0), (u_weights * np.exp(2 * u)).sum(0)), logs
 
     def noise_rule(self, rows: Array, v: Array, misfit: Array, order: int) -> tuple[Array, Array]:
         """Along a new first axis: values of `u`, and the log of their weight times all that depends on `u`."""
@@ -178,8 +178,8 @@ class StackedScales:
             with np.errstate(all="ignore"):
                 u, logs = self.noise_rule(part.rows, v, self.evidence.own_misfits(v, part.rows), self._order)
             u, logs = np.moveaxis(u, 0, -1), np.moveaxis(np.maximum(logs, -1e300), 0, -1)
-            shares = np.exp(logs - log_sum(logs)[..., None])
-            yield from zip(part.rows.tolist(), map(Nodes, v, weights, u, shares), strict=True)
+            u_weights = np.exp(logs - log_sum(logs)[..., None])
+            yield from zip(part.rows.tolist(), map(Nodes, v, weights, u, u_weights), strict=True)
 
 
 def is_resolved(places: Array, weights: Array) -> Array:

@@ -37,7 +37,7 @@ class Projected(Reduced):
         return self._inner.restore(times(self.basis.T, reduced))
 
     def error(self, product: Callable[[Array], Array], field: Field) -> float:
-        """The share of the whitened operator that is left out, measured on draws from the prior."""
+        """The fraction of the whitened operator that is left out, measured on draws from the prior."""
         largest = 0.0
         for x in (field.draw(8, np.random.default_rng(1)), *field.null.T):
             if size := rms(images := product(x)):

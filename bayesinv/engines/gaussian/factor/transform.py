@@ -15,9 +15,9 @@ from bayesinv.operators.convolution import Convolution
 
 
 class Response:
-    """What a whitened convolution does to each wave: it scales it by `gains`, and turns its phase.
+    """What a whitened convolution does to each Fourier basis function: it scales it by `gains`, and shifts its phase.
 
-    The turn is `cos · wave + sin · opposite wave`. It is only a sign if the PSF is symmetric, and `sin` is then None.
+    The shift mixes the frequencies `k` and `-k`, by `cos` and `sin`. A symmetric PSF has no `sin`: it is None.
     """
 
     def __init__(self, operator: Convolution, whitener: Whitener) -> None:
@@ -28,7 +28,7 @@ class Response:
             even = wrap(operator.psf, tuple(2 * n for n in shape))[tuple(slice(n + 1) for n in shape)]
             even = fft.dctn(even, 1)[tuple(map(slice, shape))].reshape(-1)
         else:
-            # Splitting it this way makes opposite waves agree exactly, even where the response is rounding error.
+            # Splitting it this way makes opposite frequencies agree exactly, even where the response is rounding error.
             both = self.fourier.analyze(wrap(operator.psf, shape).reshape(-1)) * (math.sqrt(self.fourier.size) / 2)
             other = self.fourier.opposite(both)
             even, odd = both + other, None if operator.is_symmetric else both - other
@@ -45,7 +45,7 @@ class Response:
 
 
 class TransformSpectrum(Spectrum):
-    """The modes are the waves, in the transform's order, each times its prior std."""
+    """The modes are the Fourier or cosine basis, in the transform's order, each times its prior std."""
 
     block = 1
 

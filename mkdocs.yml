@@ -2,12 +2,18 @@ site_name: bayesinv
 theme:
   name: readthedocs
   highlightjs: false
-extra_css: [site.css]
-exclude_docs: "*.py"
+  navigation_depth: 2
+extra_css: [code.css, site.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
   - toc:
       permalink: true
 plugins:
@@ -28,34 +34,45 @@ plugins:
             heading_level: 2
             filters: ["!^_"]
 nav:
-  - index.md
-  - Models:
+  - Start:
+      - Home: index.md
+      - Tutorial: tutorial.md
       - priors.md
-      - noise.md
-      - constraints.md
-      - nonlinear.md
-      - pymc.md
+      - problems.md
       - models.md
-  - Solving:
-      - engines.md
-      - mcmc.md
-      - large-problems.md
-      - matrix-free.md
-      - subspace.md
-      - baselines.md
-      - mathematics.md
-  - Trust:
+      - glossary.md
+  - How to:
+      - adaptive.md
+      - shapes.md
+      - images.md
+      - maps.md
+      - nonlinear.md
+      - simulators.md
+      - kernels.md
+      - noise.md
+      - correlated-noise.md
+      - labels-and-units.md
       - checking.md
-      - calibration.md
-      - performance.md
+      - baselines.md
+      - large-problems.md
+      - mcmc.md
+      - subspace.md
+      - pymc.md
+      - extending.md
+  - Notebooks: [] # docs/hooks.py fills this in
+  - Background:
+      - mathematics.md
       - limits.md
-  - Files:
-      - command-line.md
-      - files.md
-      - pictures.md
-  - Moving over:
-      - from-cuqipy.md
-      - from-regtools.md
+      - performance.md
   - Reference:
       - api.md
+      - engines.md
+      - classical.md
+      - findings.md
+      - pictures.md
+      - command-line.md
+      - files.md
+      - subspace-options.md
+      - from-cuqipy.md
+      - from-regtools.md
       - architecture.md

@@ -161,28 +161,55 @@ class Mesh(Irregular):
         return unique_pairs(simplices.subsets(self.cells, 2) if self.on == "nodes" else shared)
 
     @cached_property
-    def _elements(self) -> tuple[Array, Array]:
-        """The nodes and cells on which `x` is linear. With `x` on the cells, each is split at its centre."""
-        if self.on == "nodes":
-            return self.nodes, self.cells
-        centres = np.repeat(len(self.nodes) + np.arange(self.size), self.dimension + 1)
-        faces = simplices.subsets(self.cells, self.dimension)
-        return np.vstack([self.nodes, self.locations]), np.column_stack([faces, centres])
+    def _slopes(self) -> Array:
+        """The gradients of the linear finite elements, shaped (coordinate, cell, corner)."""
+        fem = require("skfem", "mesh", "The gradient on a mesh")
+        kind = fem.MeshTri if self.dimension == 2 else fem.MeshTet
+        shifted = self.nodes - self.nodes[self.cells[0, 0]]
+        mesh = kind(np.ascontiguousarray(shifted.T), np.ascontiguousarray(self.cells.T), sort_t=False)
+        basis = fem.Basis(mesh, mesh.elem(), intorder=1)
+        return np.stack([function[0].grad[..., 0] for function in basis.basis], axis=-1)
 
     @cached_property
     def _gradient(self) -> Any:
-        """That of linear finite elements. With `x` on the cells, a node's value is fitted to the cells about it."""
-        fem, (nodes, cells) = require("skfem", "mesh", "The gradient on a mesh"), self._elements
-        kind = fem.MeshTri if self.dimension == 2 else fem.MeshTet
-        mesh = kind(np.ascontiguousarray((nodes - nodes[cells[0, 0]]).T), np.ascontiguousarray(cells.T))
-        basis = fem.Basis(mesh, mesh.elem(), intorder=1)
-        slopes = np.stack([function[0].grad[..., 0] for function in basis.basis], axis=-1)
-        matrix = sparse.vstack([weighted_rows(basis.element_dofs.T, s, len(nodes)) for s in slopes], format="csr")
-        if self.on == "nodes":
-            return matrix
-        incident = weighted_rows(self.cells, np.ones(self.cells.shape), len(self.nodes)).T
-        values = fitted_planes(self.nodes, self.locations, incident)[0]
-        return sparse.csr_array(matrix @ sparse.vstack([values, sparse.eye_array(self.size)]))
+        if self.on == "cells":
+            return self._cell_gradient()
+        return sparse.vstack([weighted_rows(self.cells, slope, self.size) for slope in self._slopes], format="csr")
+
+    def _cell_gradient(self) -> Any:
+        """The finite-volume gradient of Eymard, Gallouët and Herbin's SUSHI scheme, on the part of a cell by each face.
+
+        It is the cell's gradient by Gauss's theorem, plus a term along the face's normal for how far the cell's value
+        lies from the mean of its faces'. A face's value is the mean of the planes that are fitted about its cells.
+        """
+        count = self.dimension + 1
+        faces, numbers = np.unique(simplices.subsets(self.cells, self.dimension), axis=0, return_inverse=True)
+        opposite = numbers.reshape(-1, count)[:, ::-1]  # the face across from each corner
+        incident = weighted_rows(opposite, np.ones(opposite.shape), len(faces))
+        mean = sparse.diags_array(1 / incident.sum(axis=0)) @ incident.T
+        centres = self.locations - self.locations[0]
+        offsets = (self.nodes - self.locations[0])[faces].mean(axis=1) - mean @ centres
+        fitted = fitted_planes(centres, centres, incident @ incident.T)[1:]
+        values = mean + sum(sparse.diags_array(t) @ mean @ slope for t, slope in zip(offsets.T, fitted, strict=True))
+        parts = np.repeat(np.arange(self.size), count)
+        excess = sparse.csr_array(count * sparse.eye_array(self.size) - incident @ values)[parts]
+        blocks = [
+            (weighted_rows(opposite, -self.dimension * slope, len(faces)) @ values)[parts]
+            + sparse.diags_array(slope.reshape(-1)) @ excess
+            for slope in self._slopes
+        ]
+        return sparse.vstack(blocks, format="csr")
+
+    def on_nodes(self) -> tuple["Mesh", Any]:
+        """For `x` on the cells: the mesh of their corners, and the matrix that fits its values to the cells about each.
+
+        Pieces that only touch get a node each.
+        """
+        pairs = np.column_stack([self.cells.reshape(-1), np.repeat(self.pieces, self.dimension + 1)])
+        used, numbers = np.unique(pairs, axis=0, return_inverse=True)
+        mesh = Mesh(self.nodes[used[:, 0]], numbers.reshape(self.cells.shape))
+        incident = weighted_rows(mesh.cells, np.ones(mesh.cells.shape), mesh.size).T
+        return mesh, fitted_planes(mesh.nodes, self.locations, incident)[0]
 
     @property
     def gradient_weights(self) -> Array:

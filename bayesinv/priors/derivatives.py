@@ -11,8 +11,9 @@ from scipy import linalg, sparse
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.roots import Cholesky
 from bayesinv.domains.axis import Axis
-from bayesinv.domains.base import Domain
+from bayesinv.domains.base import Domain, weighted_rows
 from bayesinv.domains.grid import along_axis, kron
+from bayesinv.domains.mesh import Mesh
 
 
 def penalty(domain: Domain, order: int, boundary: str) -> Any:
@@ -20,7 +21,7 @@ def penalty(domain: Domain, order: int, boundary: str) -> Any:
     grid, root_weights = domain.product, np.sqrt(domain.weights).reshape(-1)
     if grid is None:
         if boundary == "free" and order == 2:
-            return _hessian(domain)
+            return _cell_hessian(domain) if isinstance(domain, Mesh) and domain.on == "cells" else _hessian(domain)
         elements = sparse.diags_array(np.tile(np.sqrt(domain.gradient_weights), domain.dimension))
         gradient = sparse.csr_array(elements @ domain.gradient() @ sparse.diags_array(1 / root_weights))
     elif boundary == "free":
@@ -103,6 +104,20 @@ def _hessian(domain: Domain) -> Any:
             weak = outer.T @ weighted - sparse.diags_array(outer.T @ weights) @ mean
             rows.append(sparse.diags_array(domain.weights**-0.5) @ weak)
     return sparse.vstack(rows, format="csr")
+
+
+def _cell_hessian(mesh: Mesh) -> Any:
+    """The Hessian of the values fitted at the nodes, and each cell's departure from those over its width squared.
+
+    A smooth `x` has departures of that order, so their weight must fall as the mesh is refined. It falls slowly enough
+    that the variance which it leaves to each cell falls too, in up to 3 dimensions.
+    """
+    nodal, to_nodes = mesh.on_nodes()
+    means = weighted_rows(nodal.cells, np.full(nodal.cells.shape, 1 / (mesh.dimension + 1)), nodal.size)
+    widths = mesh.weights ** (1 / mesh.dimension)
+    weights = np.sqrt(mesh.weights) / widths**2 * (widths / mesh.extent) ** 0.25
+    departures = sparse.diags_array(weights) @ (sparse.eye_array(mesh.size) - means @ to_nodes)
+    return sparse.vstack([_hessian(nodal) @ to_nodes, departures], format="csr")
 
 
 def _orders(shape: tuple[int, ...], order: int) -> list[tuple[int, ...]]:

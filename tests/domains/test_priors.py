@@ -51,6 +51,30 @@ def test_smoothing_converges_to_that_of_a_fine_grid(order, boundary):
         assert refined < min(coarse / 2, 0.025)
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_smoothing_on_cells_converges_to_that_on_nodes(order):
+    def smoothed(mesh):
+        L, w = bi.priors.Smooth(order).bind(mesh).penalty, mesh.weights
+        y = np.sin(5 * mesh.points[:, 0]) * np.cos(4 * mesh.points[:, 1])
+        return spsolve((L.T @ L / 41**order + sparse.diags_array(w)).tocsc(), w * y)
+
+    fine = triangles(48)
+    expected, errors = smoothed(fine), []
+    for side in (7, 24):
+        mesh = triangles(side, "cells")
+        errors.append(np.std(smoothed(mesh) - fine.interpolation(mesh.points) @ expected) / np.std(expected))
+    assert errors[1] < min(errors[0] / 2, 0.025)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_pieces_that_touch_at_a_node_are_smoothed_apart(order):
+    part = triangles(4)
+    cells = np.vstack([part.cells, np.where(part.cells == 0, 15, part.cells + 16)])
+    prior = bi.priors.Smooth(order).bind(bi.Mesh(np.vstack([part.nodes, part.nodes + 1]), cells, "cells"))
+    assert prior.null.shape[1] == 36 - np.linalg.matrix_rank(prior.penalty.toarray()) == (2, 6)[order - 1]
+    assert_allclose(prior.penalty @ prior.null, 0, atol=1e-10)
+
+
 def test_a_hinge_is_named():
     active = np.ones((5, 9), dtype=bool)
     active[:, 4] = False

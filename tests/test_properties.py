@@ -33,7 +33,9 @@ def linear_operators(draw):
         lambda: operators.Kronecker(*(rng.standard_normal((rng.integers(1, 6), n)) for n in (*shape, 2))),
         lambda: operators.Radon(rng.uniform(0, 180, 3), cells((shape[0], shape[-1]))),
         lambda: operators.Fredholm(np.hypot, rng.random(4), bi.Grid.log(1, 9, shape[0])),
-        lambda: bi.Problem(sparse.random_array((4, shape[0]), density=0.8, rng=rng) * 1j, 1j * np.ones(4)).forward,
+        lambda: (
+            bi.Problem(sparse.random_array((4, shape[0]), density=0.8, random_state=rng) * 1j, 1j * np.ones(4)).forward
+        ),
     ]
     return draw(st.sampled_from(makers))()
 

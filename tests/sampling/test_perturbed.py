@@ -184,7 +184,7 @@ def test_the_compiled_sparse_product_is_scipys(count):
     from bayesinv._core.linalg.panels import sparse_times
 
     rng = np.random.default_rng(0)
-    matrix = sparse.random_array((301, 203), density=0.01, format="csr", rng=rng)
+    matrix = sparse.random_array((301, 203), density=0.01, format="csr", random_state=rng)
     for each in (matrix, matrix.T):
         rows = rng.standard_normal((each.shape[1], count)).T
         np.testing.assert_allclose(sparse_times(each, rows), rows @ each.toarray().T, atol=1e-13)

@@ -137,11 +137,11 @@ def penalty_root(penalty: Any, null: Array | None = None) -> Root:
         return Root(basis - null @ (null.T @ basis), null)
     if rows >= n:
         triangle = np.linalg.qr(matrix, mode="r")
-        if null is not None or _conditioning(triangle) > n * EPS:
+        if null is not None or reciprocal_condition(triangle) > n * EPS:
             return Root.proper(_inverse(triangle))
     elif rows:
         q, triangle = linalg.qr(matrix.T, check_finite=False)
-        if (conditioning := _conditioning(triangle[:rows])) > n * EPS:
+        if (conditioning := reciprocal_condition(triangle[:rows])) > n * EPS:
             basis = linalg.solve_triangular(triangle[:rows], q[:, :rows].T, check_finite=False).T
             return Root(basis, q[:, rows:], EPS / conditioning)
     if not matrix.any():
@@ -155,8 +155,10 @@ def _inverse(triangle: Array) -> Array:
     return np.asarray(linalg.lapack.dtrtri(triangle)[0]) if triangle.size else triangle
 
 
-def _conditioning(triangle: Array) -> float:
-    return float(linalg.lapack.dtrcon(triangle)[0])
+def reciprocal_condition(triangle: Array) -> float:
+    """An estimate for an upper triangle, in the 1-norm. It is its own LU factorization; SciPy 1.14 has no `dtrcon`."""
+    upper = np.triu(triangle)
+    return float(linalg.lapack.dgecon(upper, np.linalg.norm(upper, 1))[0]) if upper.size else 1.0
 
 
 class Rotation:

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import EPS, Array
-from bayesinv._core.linalg.roots import times
+from bayesinv._core.linalg.roots import reciprocal_condition, times
 from bayesinv.engines.gaussian.factor.dense import Reduced
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
@@ -34,7 +34,7 @@ class Range:
         """`W A`, in orthonormal coordinates of its range."""
         white = whitener.apply(self.basis)
         triangle, failed = linalg.lapack.dpotrf(white @ white.T)
-        if failed or linalg.lapack.dtrcon(triangle)[0] < _LEAST_RCOND:
+        if failed or reciprocal_condition(triangle) < _LEAST_RCOND:
             triangle = np.linalg.qr(white.T, mode="r")
         return _Compressed(self, whitener, triangle)
 

@@ -1,13 +1,12 @@
 """Kriging and a gravity survey, with every default, beside plain NumPy, scikit-learn and SimPEG.
 
-`python -m benchmarks.fields` takes about five minutes, and `--quick` a few seconds. Name cases to run only those.
+`python -m benchmarks.fields` takes about three minutes, and `--quick` a few seconds. Name cases to run only those.
 Times are processor seconds, from the arrays to the mean and std. Memory is the peak that NumPy allocates meanwhile.
-SimPEG is used if it is installed, or if `--simpeg` names the Python of an environment that has it.
+`--sklearn` and `--simpeg PYTHON` add those peers.
 """
 
 import argparse
 import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -22,7 +21,7 @@ from scipy.spatial.distance import cdist
 import bayesinv as bi
 from bayesinv._core.arrays import Array
 
-Answer = tuple[Array, Array | None]
+Answer = tuple[Array, Array]
 
 
 def kriging(readings: int = 2000, side: int = 200) -> bi.Problem:
@@ -54,8 +53,8 @@ def survey(side: int = 20) -> bi.Problem:
     return bi.Problem(A, data, grid=rock, noise=bi.noise.Gaussian(std=noise), truth=truth)
 
 
-def ours(problem: bi.Problem, **options: str) -> Answer:
-    found = bi.posterior(problem.replace(prior=bi.priors.Matern(**options)) if options else problem, progress=False)
+def ours(problem: bi.Problem) -> Answer:
+    found = bi.posterior(problem, progress=False)
     return found.mean.reshape(-1), found.std.reshape(-1)
 
 
@@ -105,20 +104,21 @@ def numpy_survey(problem: bi.Problem) -> Answer:
     return mean, std
 
 
-def simpeg_survey(problem: bi.Problem, python: str) -> None:
-    """Prints the line of SimPEG's smooth inversion, which runs in a process of its own."""
+def simpeg_survey(problem: bi.Problem, python: str) -> str:
+    """The last four columns for SimPEG's smooth inversion, which runs in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
         file, grid = Path(folder) / "survey.npz", problem.grid
         arrays = {"A": problem.forward.to_dense(), "data": problem.data, "noise": problem.known["noise_std"]}
         np.savez(file, **arrays, truth=problem.truth, active=grid.active, steps=grid.whole.extents / grid.whole.shape)
         script = Path(__file__).with_name("simpeg_survey.py")
         ran = subprocess.run([python, "-P", script, file], capture_output=True, text=True, check=False)
-    print(
-        ran.stdout.splitlines()[-1] if ran.returncode == 0 else f"  SimPEG did not run: {ran.stderr.splitlines()[-1]}"
-    )
+    if ran.returncode:
+        raise SystemExit(f"SimPEG did not run:\n{ran.stderr}")
+    return ran.stdout.splitlines()[-1]
 
 
-def report(name: str, problem: bi.Problem, solve: Callable[[bi.Problem], Answer]) -> None:
+def measured(problem: bi.Problem, solve: Callable[[bi.Problem], Answer]) -> str:
+    """The last four columns."""
     tracemalloc.start()
     began = time.process_time()
     mean, std = solve(problem)
@@ -126,31 +126,33 @@ def report(name: str, problem: bi.Problem, solve: Callable[[bi.Problem], Answer]
     tracemalloc.stop()
     errors = mean - np.ravel(problem.truth)
     covers = np.mean(np.abs(errors) < 1.96 * std)
-    rms = np.sqrt(np.mean(errors**2))
-    print(f"  {name:<34}{seconds:7.1f} s{peak / 1e9:6.2f} GB  rms error {rms:.4f}  covers {covers:.1%}", flush=True)
+    return f"{seconds:.1f} | {peak / 1e9:.2f} | {np.sqrt(np.mean(errors**2)):.4f} | {covers:.1%}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["kriging", "survey20", "survey40"])
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--simpeg", default=sys.executable)
+    parser.add_argument("--quick", action="store_true", help="small cases")
+    parser.add_argument("--sklearn", action="store_true", help="also run scikit-learn")
+    parser.add_argument("--simpeg", metavar="PYTHON", help="also run SimPEG, with the Python that has it")
     arguments = parser.parse_args()
-    ours(survey(6))  # so that no time includes an import
+    ours(kriging(100, 70))  # so that no time includes an import
+    print("| Readings × cells | Method | Time (s) | Memory (GB) | RMS error | 95% band covers |\n" + "|---" * 6 + "|")
     for case in ["kriging", "survey12"] if arguments.quick else arguments.cases:
+        rows = {"bayesinv, every default": partial(measured, solve=ours)}
         if case == "kriging":
             problem = kriging(300, 70) if arguments.quick else kriging()
-            rivals = {"NumPy, maximum likelihood": numpy_kriging, "scikit-learn": sklearn_kriging}
+            rows["NumPy, maximum likelihood"] = partial(measured, solve=numpy_kriging)
+            if arguments.sklearn:
+                rows["scikit-learn"] = partial(measured, solve=sklearn_kriging)
         else:
             problem = survey(int(case.removeprefix("survey")))
-            rivals = {"NumPy, one stated length": numpy_survey}
-            if len(problem.data) <= 400:
-                rivals['bayesinv, profile="sensitivity"'] = partial(ours, profile="sensitivity")
-        print(f"{case}: {len(problem.data)} readings, {problem.grid.size} cells")
-        for name, solve in ({"bayesinv": ours} | rivals).items():
-            report(name, problem, solve)
-        if case != "kriging":
-            simpeg_survey(problem, arguments.simpeg)
+            rows["NumPy, one stated std and length"] = partial(measured, solve=numpy_survey)
+            if arguments.simpeg:
+                rows["SimPEG"] = partial(simpeg_survey, python=arguments.simpeg)
+        title = f"{case.rstrip('0123456789')}, {len(problem.data):,} × {problem.grid.size:,}"
+        for name, columns in rows.items():
+            print(f"| {title} | {name} | {columns(problem)} |", flush=True)
 
 
 if __name__ == "__main__":

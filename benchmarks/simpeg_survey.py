@@ -1,7 +1,7 @@
 """SimPEG's smooth inversion of a survey that `benchmarks.fields` has stored. It needs nothing of bayesinv.
 
 It cools its regularization until the misfit is the number of readings. It is given the same
-matrix, and is run with and without the weights; the better answer counts, with the time of that run alone.
+matrix, and is run with and without sensitivity weights; the better answer counts, with the time of that run alone.
 """
 
 import sys
@@ -36,6 +36,5 @@ def invert(stored: dict[str, np.ndarray], weighted: bool) -> tuple[float, float]
 
 if __name__ == "__main__":
     arrays = dict(np.load(sys.argv[1]))
-    error, seconds, has_weights = min((*invert(arrays, weighted), weighted) for weighted in (True, False))
-    name = f"SimPEG, {'with' if has_weights else 'no'} sensitivity weights"
-    print(f"  {name:<34}{seconds:7.1f} s           rms error {error:.4f}  gives no std")
+    error, seconds = min(invert(arrays, weighted) for weighted in (True, False))
+    print(f"{seconds:.1f} | | {error:.4f} | no band")

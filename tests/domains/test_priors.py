@@ -110,6 +110,14 @@ def test_a_large_field_has_the_matern_correlation_and_no_matrix(make, nu, length
     assert_allclose(field.gram(spikes), columns[:, cells], atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(4, 9, 7), (6, 1, 2)])
+def test_many_products_with_the_covariance_of_a_volume(shape):
+    first, second, third = (bi.Grid.uniform(0, 1, n) for n in shape)
+    grid, lengths = first * second * third, np.array([0.2, 0.5, 1.1])
+    field = bi.priors.Matern(length=lengths).bind(grid).fast_field()
+    assert_allclose(field.times(np.eye(grid.size)), matern52(grid.locations, grid.locations, lengths), atol=1e-13)
+
+
 def test_kriging_does_not_depend_on_the_mesh_its_offset_or_its_unit():
     rng = np.random.default_rng(0)
     places, asked = rng.uniform(0.1, 0.9, (15, 2)).repeat(2, axis=0), rng.uniform(0.1, 0.9, (20, 2))

@@ -20,6 +20,8 @@ from bayesinv._core.linalg.roots import pivoted_root
 from bayesinv._core.linalg.tensor import kron_times
 
 _REACH = 8.6  # at this many widths a Gaussian is below rounding
+_SHORT = 64  # the most cells along an axis for which a matrix is quicker than an FFT
+_PANEL = 12  # vectors in one such product
 
 
 class StationaryField(Field):
@@ -87,7 +89,42 @@ class StationaryField(Field):
         return periods, fft.rfftn(self._correlation([np.fft.fftfreq(p, 1 / p) for p in periods])).real.copy()
 
     def times(self, vectors: Array) -> Array:
-        """By FFT, one axis at a time so that the padding is not transformed, and few enough to stay in the cache."""
+        rows = vectors.reshape(-1, self.size)
+        if len(self.shape) != 3 or max(self.shape) > _SHORT or len(rows) < _PANEL:
+            return self._times_by_fft(vectors)
+        panels = np.array_split(rows, len(rows) // _PANEL)
+        return np.concatenate([self._times_by_matrices(panel) for panel in panels]).reshape(vectors.shape)
+
+    @cached_property
+    def _toeplitz_blocks(self) -> tuple[list[int], list[Array], Array]:
+        """For a volume: its axes by falling size; the Hartley bases that diagonalize the covariance along the first
+        two; and for each pair of their frequencies, the covariance at each lag along the third.
+        """
+        order = np.argsort(self.shape, kind="stable")[::-1].tolist()
+        bases, factors = [], []
+        for axis in order[:2]:
+            period = max(2 * self.shape[axis] - 2, 1)
+            phases = np.outer(2 * np.pi * np.fft.fftfreq(period), np.arange(self.shape[axis]))
+            bases.append((np.cos(phases) + np.sin(phases)) / math.sqrt(period))
+            factors.append(fft.fft(gaussian(np.fft.fftfreq(period, 1 / period), self.widths[:, [axis]])).real)
+        factors.append(gaussian(np.arange(self.shape[order[2]]), self.widths[:, [order[2]]]))
+        return order, bases, _mixed(self.weights, factors)
+
+    def _times_by_matrices(self, vectors: Array) -> Array:
+        """On short axes, matrix products over many vectors are quicker than FFTs, and the last needs no padding."""
+        order, (first, second), covariances = self._toeplitz_blocks
+        fields = vectors.reshape(-1, *self.shape).transpose(*(axis + 1 for axis in order), 0)
+        cells = np.arange(fields.shape[2])
+        lags = np.abs(cells[:, None] - cells)
+        planes = (first @ fields.reshape(len(fields), -1)).reshape(len(first), fields.shape[1], -1)
+        for plane, covariance in zip(planes, covariances, strict=True):
+            lines = covariance.take(lags, axis=1) @ (second @ plane).reshape(len(second), len(cells), -1)
+            np.matmul(second.T, lines.reshape(len(second), -1), out=plane)
+        products = (first.T @ planes.reshape(len(first), -1)).reshape(fields.shape)
+        return np.asarray(products.transpose(3, *np.argsort(order)).reshape(vectors.shape))
+
+    def _times_by_fft(self, vectors: Array) -> Array:
+        """One axis at a time so that the padding is not transformed, and few enough to stay in the cache."""
         periods, transfer = self._transfer
         fields, step = vectors.reshape(-1, *self.shape), max(1, 2**16 // transfer.size)
         products, leading = np.empty(fields.shape), range(len(periods) - 1)

@@ -17,14 +17,25 @@ def deblurring(
 ) -> Problem:
     """A disc, a ring, a hill and ever finer bars on `n × n` pixels, under a Gaussian blur whose std is `width` pixels.
 
-    `noise` is the noise's norm over the data's. The prior penalizes the gradient, with an unknown scale.
+    Parameters
+    ----------
+    noise : the noise's norm over the data's.
+    boundary : that of the `Convolution`.
+
+    Returns
+    -------
+    A `Problem` with its truth. The prior penalizes the gradient, with an unknown scale.
+
+    Examples
+    --------
+    >>> image = bi.posterior(bi.gallery.deblurring(32, rng=0)).mean
     """
     grid = Grid.uniform(0, 1, as_count(n, "n", least=2), name="y") * Grid.uniform(0, 1, n, name="x")
     reach = math.ceil(5 * as_number(width, "width", positive=True))
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     y, x = np.moveaxis(grid.points, -1, 0)
     scene = 0.1 + 0.8 * (np.hypot(x - 0.25, y - 0.25) < 0.15) + 0.5 * (abs(np.hypot(x - 0.7, y - 0.27) - 0.15) < 0.025)
     scene += 0.7 * np.exp(-((x - 0.2) ** 2 + (y - 0.72) ** 2) / 0.008)
     scene += 0.6 * ((abs(y - 0.72) < 0.15) & (abs(x - 0.67) < 0.25) & (np.sin(110 * (x - 0.25) ** 2) > 0))
-    forward = Convolution(np.outer(bell, bell) / bell.sum() ** 2, grid, boundary)
+    forward = Convolution(np.outer(profile, profile) / profile.sum() ** 2, grid, boundary)
     return simulated(forward, scene.reshape(-1), grid, noise, rng).replace(prior=Smooth(1))

@@ -29,7 +29,17 @@ _FINE = 4  # points along each side of a cell, for its mean
 def tomography(n: int = 128, noise: float = 0.01, rng: Seed = None, *, angles: int = 60) -> Problem:
     """The Shepp-Logan phantom on `n × n` cells, seen from `angles` directions spread over 180°.
 
-    `noise` is the noise's norm over the data's. The prior penalizes first differences, with an unknown scale.
+    Parameters
+    ----------
+    noise : the noise's norm over the data's.
+
+    Returns
+    -------
+    A `Problem` with its truth. The prior penalizes first differences, with an unknown scale.
+
+    Examples
+    --------
+    >>> image = bi.posterior(bi.gallery.tomography(16, rng=0, angles=12)).mean
     """
     grid = Grid.uniform(-1, 1, as_count(n, "n", least=2), name="y") * Grid.uniform(-1, 1, n, name="x")
     forward = Radon(np.linspace(0, 180, as_count(angles, "angles"), endpoint=False), grid)

@@ -23,6 +23,10 @@ class LogNormal(Prior):
 
     The forward model still receives `x`. `map_estimate` gives `exp` of the most probable `ln x`, which unlike the most
     probable `x` converges as the grid is refined. `.base` is the Gaussian prior.
+
+    Examples
+    --------
+    >>> conductivity = bi.priors.LogNormal(bi.priors.Matern(mean=np.log(50), std=1))
     """
 
     base: GaussianPrior

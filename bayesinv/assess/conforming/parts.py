@@ -110,8 +110,11 @@ def _of_draws(
     for name in unknowns:
         changed = {**values, name: _CHANGE * values.get(name, 0.5)}
         if densities.imbalance(density, partial(_at, log_density, changed), draws, draw(changed)) > densities.LIMIT:
-            message = f"The integral of the density changes with {name or 'the prediction'}, and must not."
-            yield Finding("normalization", message, _NORMALIZE)
+            message = (
+                f"The integral of the density changes with {name or 'the prediction'}, or else the draws have another "
+                "spread than the density."
+            )
+            yield Finding("normalization", message, f"{_NORMALIZE} Then compare the two formulas.")
 
 
 def _of_gradient(name: str, error: float) -> Iterator[Finding]:

@@ -29,6 +29,7 @@ from bayesinv.operators.combine import measured
 from bayesinv.operators.convert import as_operator
 from bayesinv.operators.norms import column_norms
 from bayesinv.operators.parametric import Parametric
+from bayesinv.operators.simpeg import from_simpeg, is_simulation
 from bayesinv.priors.base import Prior
 from bayesinv.priors.matern import Matern
 
@@ -40,7 +41,7 @@ class Problem(Immutable, Probed):
 
     Parameters
     ----------
-    forward : an array, a sparse matrix, a SciPy or PyLops operator, or one of `operators`.
+    forward : an array, a sparse matrix, a SciPy or PyLops operator, a SimPEG simulation, or one of `operators`.
     data : one data set: flat, a column, or shaped like the operator's output. Masked readings are left out.
     noise : one of `noise`. By default white and Gaussian, of unknown level.
     prior : one of `priors`. By default a Matérn field of unknown scale and length.
@@ -94,6 +95,8 @@ class Problem(Immutable, Probed):
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, Any] | None = None,
     ) -> None:
+        if is_simulation(forward):
+            forward = from_simpeg(forward, grid)
         model: Forward = forward if isinstance(forward, NonlinearOperator | Parametric) else as_operator(forward)
         noise = _kind(Gaussian() if noise is None else noise, Noise, "noise", "noise.Gaussian(std=0.1)")
         prior = _kind(Matern() if prior is None else prior, Prior, "prior", "priors.Matern()")

@@ -35,7 +35,7 @@ def test_gravity_is_linear_on_its_active_cells(kind):
     assert_allclose(forward.grid.weights, mesh.cell_volumes[simulation.active_cells])
     data = simulation.dpred(density := np.exp(places[:, 2] / 30))
     assert_allclose(forward @ density, data, rtol=1e-5)
-    problem = bi.Problem(forward, data, noise=bi.noise.Gaussian(std=0.01), prior=bi.priors.Matern(length=30, std=1))
+    problem = bi.Problem(simulation, data, noise=bi.noise.Gaussian(std=0.01), prior=bi.priors.Matern(length=30, std=1))
     assert_allclose(simulation.dpred(bi.posterior(problem).mean), data, atol=0.01)
     with pytest.raises(InputError, match="Make them agree"):
         from_simpeg(simulation, 3)
@@ -73,5 +73,5 @@ def test_a_nonlinear_simulation_gives_its_derivatives_whatever_it_solved_last(ma
     assert_allclose(jacobian @ u, slope, rtol=1e-5)
     assert jacobian.adjoint(data) @ u == pytest.approx(data @ slope, rel=1e-5)
     noise, prior = bi.noise.Gaussian(std=0.01 * np.abs(data)), bi.priors.Gaussian(mean=-3, std=0.3)
-    fit = bi.map_estimate(bi.Problem(forward, data, noise=noise, prior=prior))
+    fit = bi.map_estimate(bi.Problem(simulation, data, noise=noise, prior=prior))
     assert_allclose(simulation.dpred(fit.x.ravel()), data, rtol=0.02)

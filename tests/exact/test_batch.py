@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import bayesinv as bi
@@ -99,6 +100,7 @@ def test_refusals(data, message):
         bi.batch(bi.Problem(blur(), np.ones(40), prior=Smooth()), data)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_batch_and_the_same_draws(dask_client, monkeypatch):  # noqa: F811
     monkeypatch.setattr(batches, "_TASK_SETS", 16)
     data = data_sets(blur(), 50)
@@ -134,6 +136,13 @@ def test_a_data_set_whose_noise_is_fitted_is_named():
     data[1] = data[0] + blur(0.15) @ (1e6 * np.linalg.svd(blur(0.15))[2][14])
     with pytest.warns(bi.errors.BayesinvWarning, match="In data set 1, .* fit noise"):
         bi.batch(problem, data)
+
+
+def test_labelled_data_sets_are_matched_to_the_readings():
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(3, 40)), {"run": [7, 8, 9], "time": np.arange(40) / 4})
+    problem = bi.Problem(blur(), data[0], prior=Smooth(1))
+    shuffled = data.isel(time=np.random.default_rng(1).permutation(40)).T
+    assert_close(bi.batch(problem, shuffled).mean, bi.batch(problem, data.values).mean, 1e-12)
 
 
 def test_data_too_large_to_copy_are_refused():

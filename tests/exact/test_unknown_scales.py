@@ -280,6 +280,7 @@ def test_the_default_scale_follows_the_units_of_a_profile():
     assert_close(scaled.std / units, plain.std)
 
 
+@pytest.mark.slow
 def test_noise_free_data_do_not_refine_the_lattice_without_end():
     made = bi.gallery.shaw(32, rng=0)
     with pytest.warns(bi.errors.BayesinvWarning):

@@ -12,6 +12,7 @@ def test_a_prism_is_a_point_mass_from_afar_and_a_bouguer_slab_from_near():
     assert slab.sum() == pytest.approx(2 * np.pi * 6.6743e-6 * 10, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_block_is_found_and_weighting_puts_it_deeper():
     plain, weighted = (bi.posterior(gravity_survey.build(weighting=weighting)) for weighting in (False, True))
     rock, truth = plain.grid, plain.problem.truth

@@ -29,8 +29,24 @@ def batch(problem: Problem, data: Any, *, executor: Executor = None, progress: b
 
     The answer for `data[i]` is that of `posterior(problem.replace(data=data[i]))`: it has its own noise level, prior
     scale and length, where those are unknown. The problem's own data are not used, but its mask is. The operator is
-    factored once, or once for each length tried. `executor` is a count of cores, a `concurrent.futures` executor or a
-    Dask `Client`; the results do not depend on it.
+    factored once, or once for each length tried.
+
+    Parameters
+    ----------
+    problem : the model.
+    data : the data sets. Labelled ones are matched to the problem's readings by label, and quantities are converted.
+    executor : a count of cores, a `concurrent.futures` executor or a Dask `Client`. The results do not depend on it.
+    progress : whether to show a progress bar.
+
+    Returns
+    -------
+    A `Batch`, with `.mean`, `.std`, `.interval(prob)`, `.scales` and `.log_evidence` for each data set.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.gravity(16, rng=0)
+    >>> bi.batch(problem, [problem.data, 2 * problem.data]).mean.shape
+    (2, 16)
     """
     prior = as_problem(problem).prior.gaussian
     if not problem.is_linear_gaussian or prior is None:
@@ -39,7 +55,7 @@ def batch(problem: Problem, data: Any, *, executor: Executor = None, progress: b
             "Use sample(problem.replace(data=y)) for each data set."
         )
     refuse_margins(problem, "batch")
-    readings = _read(problem, problem.conform(data))
+    readings = _read(problem, data)
     if not is_affordable(problem.operator(), problem.weighting(), prior):
         raise TooLargeError(
             "batch shares one factorization, and this problem is too large for a dense one and has no fast one. "
@@ -172,11 +188,11 @@ def _intervals(shared: Shared, task: tuple[int, Array, float]) -> dict[str, Arra
 
 def _read(problem: Problem, data: Any) -> Array:
     """The readings of each data set, as rows."""
-    readings = problem.readings
-    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
-        data = np.ma.stack(data)
     if isinstance(data, np.ndarray):  # it may be mapped from a file
         memory.require(9 * data.size, f"A copy of data of shape {data.shape}", "Pass the data sets in parts.")
+    readings, data = problem.readings, problem.conform(data)
+    if isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
+        data = np.ma.stack(data)
     mask = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else None
     values = as_array(data if mask is None else data.filled(0), "data", allow_complex=readings.is_complex)
     whole = values.ndim > 1 and readings.fits(values.shape[1:])

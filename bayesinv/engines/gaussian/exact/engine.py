@@ -23,7 +23,7 @@ from bayesinv.engines.gaussian.exact.draws import Plan, Task
 from bayesinv.engines.gaussian.exact.mixture import CACHE_BYTES, Mixture
 from bayesinv.engines.gaussian.exact.peak import gaussian_mode
 from bayesinv.engines.gaussian.exact.posterior import Posterior
-from bayesinv.engines.gaussian.factor.choose import MatrixFactorizer, factorizer
+from bayesinv.engines.gaussian.factor.choose import DataSpace, MatrixFactorizer, factorizer
 from bayesinv.problem import Problem
 
 _WORTH_THREADS = 2**18  # numbers in all the draws
@@ -97,7 +97,11 @@ class Exact(Engine):
         names = [coordinate.name for coordinate in coordinates_of(problem)]
         points = 2 * effective_points(problem, len(names)) or (1, 30, 400)[len(names)]
         draws = request.chains * request.draws
-        if not isinstance(factorizer(problem.operator(), problem.weighting(), prior), MatrixFactorizer):
+        factorize = factorizer(problem.operator(), problem.weighting(), prior)
+        if isinstance(factorize, DataSpace):
+            only_lengths = set(names) <= set(prior.length_names)
+            return _data_space_cost(factorize.matrix, 1 + 7 * len(names) ** 2 if only_lengths else points, draws)
+        if not isinstance(factorize, MatrixFactorizer):
             return Cost(0.05 + points * (3e-3 + 1e-7 * n) + 4e-8 * draws * n, 8.0 * n * (20 + min(points, 60)))
         rank = min(m, n, max(limits.DENSE_FACTOR**2 // n, 1))
         reductions = points if set(names) - {"prior_length"} else 1
@@ -113,6 +117,17 @@ class Exact(Engine):
     def mode(self, problem: Problem, **options: Any) -> Estimate:
         refuse_options("map_estimate", options, "this problem has a closed form")
         return gaussian_mode(Posterior(problem))
+
+
+def _data_space_cost(matrix: Any, points: int, draws: int) -> Cost:
+    """A factorization takes a product with the prior's covariance for each reading, or a look-up for each pair of the
+    matrix's entries. A draw takes two such products and a draw of the prior.
+    """
+    (m, n), entries = matrix.shape, matrix.size
+    product = 1e-7 * n + 1e-10 * entries
+    factor = min(m * product, 8e-9 * entries**2) + 1e-10 * m**3
+    draw = 4e-8 * max(3 * n, 10**5) + 2 * product + 6e-10 * m**2
+    return Cost(0.05 + points * factor + draws * draw, 8.0 * (entries + 2 * m**2 * min(points + 2, 12) + 4 * 2**23))
 
 
 def _run(mixture: Mixture, task: Task) -> Array:

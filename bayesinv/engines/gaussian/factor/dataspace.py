@@ -127,8 +127,13 @@ class DataSpaceSpectrum(Spectrum):
     def unseen_draws(self, count: int, rng: np.random.Generator) -> Array:
         """Draws from the prior, less their expectation given their own readings."""
         x, noise = np.empty((count, self._field.size)), np.empty((count, self.rows))
-        for i in range(count):  # one at a time, so that the first draws do not depend on the count
-            x[i], noise[i] = self._field.draw(1, rng)[0], rng.standard_normal(self.rows)
+        width = self._field.width
+        step = max(1, BLOCK // (width + self.rows))
+        for start in range(0, count, step):
+            # Each draw has one row of random numbers, so that the first draws do not depend on the count.
+            white = rng.standard_normal((min(step, count - start), width + self.rows))
+            x[start : start + step] = self._field.from_white(white[:, :width])
+            noise[start : start + step] = white[:, width:]
         x -= self.expand(self._seen(x) + self.blur / self.s * noise)
         return x
 

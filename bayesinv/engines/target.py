@@ -256,19 +256,19 @@ class ConditionalDensity:
         precision = self.values.get("noise_std", 1.0) ** -2
         return np.asarray(precision * self.whitener.adjoint(self.whitener.apply(data - predicted)))
 
-    def partials(self, point: Point, tangent: Operator | None = None) -> tuple[Array, Array]:
+    def partials(self, point: Point) -> tuple[Array, Array]:
         """The partial derivatives of the log density in `z` and in `v`, from one adjoint product."""
         target = self.target
         assert point.predicted is not None
-        in_z, in_v = np.zeros(target.size), (tangent or self.tangent(point.v)).adjoint(self.score(point.predicted))
+        in_z, in_v = np.zeros(target.size), self.tangent(point.v).adjoint(self.score(point.predicted))
         prior = target.coordinates.gradient(point.z[: target.own], point.v[: target.cells], self.values)
         in_z[: target.own] += prior[0]
         in_v[: target.cells] += prior[1]
         return in_z, in_v
 
-    def gradient(self, point: Point, tangent: Operator | None = None) -> Array:
+    def gradient(self, point: Point) -> Array:
         """Of the log density in `z`."""
-        in_z, in_v = self.partials(point, tangent)
+        in_z, in_v = self.partials(point)
         return in_z + self.contract(in_v)
 
     def gauss_newton(self, point: Point, tangent: Operator) -> LinearOperator:

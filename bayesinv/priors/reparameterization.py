@@ -13,12 +13,14 @@ import numpy as np
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import Array, as_array
-from bayesinv._core.linalg.fields import Field
+from bayesinv._core.linalg.fields import Field, StoredField
 from bayesinv._core.scales import LOG_2PI, Values
 from bayesinv.domains.base import on_grid
 from bayesinv.operators.base import Matrix, Operator
 from bayesinv.priors.constraints import Constraints
 from bayesinv.priors.lengths import ERROR, InterpolatedField, LengthLattice
+
+_DENSE_ROOT = 1200  # cells up to which a dense root is quicker than a field with much more white noise than cells
 
 
 class Quadratic(NamedTuple):
@@ -219,7 +221,9 @@ class Whitening(Reparameterization):
 
     @cached_property
     def _known_field(self) -> Field:
-        return self.gaussian.field()  # type: ignore[no-any-return]
+        field: Field = self.gaussian.field()
+        is_padded = field.size <= _DENSE_ROOT and field.width > 4 * field.size
+        return StoredField(self.gaussian.root()) if is_padded else field
 
     @cached_property
     def _lattice(self) -> LengthLattice:
@@ -300,9 +304,6 @@ class ReferenceWhitening(Whitening):
             std = 1.0
         scaled = (self.prior.draw({"prior_std": std}, count, rng) - self.offset) / std
         return np.asarray(np.linalg.lstsq(self.basis(None), scaled.T)[0].T)
-
-
-Guided = ReferenceWhitening
 
 
 class _Identity(Operator):

@@ -19,6 +19,7 @@ from bayesinv.engines.target import ConditionalDensity, Point
 from bayesinv.priors.reparameterization import Quadratic
 
 _DEPENDENT = 1e-11  # of the largest variance among functionals of unit variance; below it rounding rules
+_STORED = 2**22  # entries
 
 
 def field_of(density: ConditionalDensity) -> Field:
@@ -48,19 +49,29 @@ def orthonormal(field: Field, functionals: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Informed(Subspace):
-    """The white coordinates of the `rows`, which are `inverse @ rows @ R z`; and then all the flat coordinates."""
+    """The white coordinates of the `rows`, which are `inverse @ rows @ R z`; and then all the flat coordinates.
+
+    If it `is_stored`, that product is formed once, which spares two products with `R` in each use.
+    """
 
     field: Field
     rows: Array
     inverse: Array
+    is_stored: bool
+
+    @cached_property
+    def _axes(self) -> Array:
+        return np.reshape([self.field.loads(row) for row in self.inverse @ self.rows], (-1, self.field.width))
 
     def project(self, z: Array) -> Array:
-        white, flat = np.split(z, [self.field.width], axis=-1)
-        return np.concatenate([self.field.from_white(white) @ self.rows.T @ self.inverse.T, flat], axis=-1)
+        white, flat = z[..., : self.field.width], z[..., self.field.width :]
+        own = white @ self._axes.T if self.is_stored else self.field.from_white(white) @ self.rows.T @ self.inverse.T
+        return np.concatenate([own, flat], axis=-1)
 
     def replace(self, z: Array, old: Array, new: Array) -> Array:
         count = len(self.rows)
-        change = self.field.loads((new - old)[..., :count] @ self.inverse @ self.rows)
+        step = (new - old)[..., :count]
+        change = step @ self._axes if self.is_stored else self.field.loads(step @ self.inverse @ self.rows)
         return np.concatenate([z[..., : self.field.width] + change, new[..., count:]], axis=-1)
 
 
@@ -132,8 +143,17 @@ class LowRank(Linearization):
         return np.linalg.cholesky(field_of(self.anchor).gram(self.rows))
 
     def subspace(self, density: ConditionalDensity) -> Informed:
-        inverse = solve_triangular(self._factor(density), np.eye(len(self.rows)), lower=True)
-        return Informed(self.prior.root == 0, field_of(density), self.rows, inverse)
+        return self._new_subspace(density) if density.target.lengths else self._fixed_subspace
+
+    @cached_property
+    def _fixed_subspace(self) -> Informed:
+        return self._new_subspace(self.anchor)
+
+    def _new_subspace(self, density: ConditionalDensity) -> Informed:
+        field, count = field_of(density), len(self.rows)
+        inverse = solve_triangular(self._factor(density), np.eye(count), lower=True)
+        is_stored = not density.target.lengths and count * field.width <= _STORED
+        return Informed(self.prior.root == 0, field, self.rows, inverse, is_stored)
 
     def _likelihood(self, density: ConditionalDensity) -> tuple[Array, Array, float]:
         predicted, count = self.point.predicted, len(self.rows)

@@ -137,6 +137,8 @@ def weigh(fit: LaplaceFit, seed: int, wanted: int) -> Weighted:
         return found
     if fit.density.target.coordinates.is_matrix_free:  # each draw is an expensive solve
         return extended(_LEAST) if found.is_usable else found
+    if (found := extended(_LEAST)).efficiency < _HOPELESS:
+        return found
     return extended(wanted / max(found.efficiency, 0.25))
 
 

@@ -34,9 +34,11 @@ class Kernel(ABC):
     """A Markov kernel. It never changes itself: its methods update `state` in place, with numbers from `rng` alone.
 
     `block` is about how many steps one call makes. It must not depend on the clock, or on the number of draws.
+    `totals` names the counts in the state whose sums over the chains are recorded with the result.
     """
 
     block: int = 10
+    totals: tuple[str, ...] = ()
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
@@ -182,7 +184,10 @@ def run_chains(
         found.pop("x"),
         {name: found.pop(name) for name in [*problem.unknowns, *problem.extras] if name in found},
     )
-    return Draws(x=x, values=values, stats=found, details={"tune": job.tune})
+    details = {"tune": job.tune}
+    for name in kernel.totals:
+        details[name] = sum(place.state.get(name, 0) for place in record.places)
+    return Draws(x=x, values=values, stats=found, details=details)
 
 
 def _run_rounds(record: _Record, file: Checkpoint | None, size: int) -> None:

@@ -66,8 +66,10 @@ def _suspects(series: dict[str, Array]) -> list[str]:
     """The few series that vary most between half chains, or between shorter batches. ArviZ is slow to judge all."""
     if len(series) <= 4 * _SUSPECTS:
         return list(series)
+    from scipy.stats import rankdata  # slow to import
+
     values = np.array(list(series.values()))
-    ranks = values.reshape(len(values), -1).argsort().argsort().reshape(values.shape) / values[0].size - 0.5
+    ranks = rankdata(values.reshape(len(values), -1), axis=1).reshape(values.shape) / values[0].size - 0.5
     both, picked = np.stack([ranks, 2 * np.abs(ranks)]), set()
     for batches in (2, min(16, values.shape[2])):
         means = np.stack([part.mean(axis=-1) for part in np.array_split(both, batches, axis=-1)], axis=-1)

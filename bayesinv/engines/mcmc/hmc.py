@@ -7,7 +7,7 @@ from bayesinv._io.files.source import PathLike
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
 from bayesinv.engines.mcmc.mh import run_metropolis
-from bayesinv.engines.target import is_large, obstacle
+from bayesinv.engines.target import obstacle
 from bayesinv.problem import Problem
 
 
@@ -45,7 +45,7 @@ class HMC(Engine):
     def unsupported(self, problem: Problem) -> str | None:
         if problem.prior.is_structured:
             return "its trajectories cannot follow a bounded or non-smooth prior"
-        return obstacle(problem, needs_gradient=is_large(problem))
+        return obstacle(problem, needs_gradient=True)
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         return run_metropolis(problem, request, "hmc", self.tune, self.steps, True, self.start, None, self.checkpoint)

@@ -20,13 +20,13 @@ from bayesinv.engines.laplace.search import feasible
 from bayesinv.engines.mcmc.chains import Kernel, State
 from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.moves import Move
+from bayesinv.engines.mcmc.shear import Sheared
 from bayesinv.engines.target import ConditionalDensity, Point, Target
 from bayesinv.errors import InputError
-from bayesinv.operators.base import Matrix, attempt
+from bayesinv.operators.base import attempt
 
 Proposal: TypeAlias = Callable[[Array, np.random.Generator], tuple[Any, float]]
 
-_DIFFERENCE = 1e-3
 _LENGTH_MOVES = 2
 _LONGEST = 100  # steps in a trajectory
 _DIVERGED = 1000.0  # an error in the energy from which no trajectory returns
@@ -34,7 +34,10 @@ _DIVERGED = 1000.0  # an error in the energy from which no trajectory returns
 
 @dataclass(frozen=True, eq=False)
 class Metropolis(Kernel):
-    """With no `fit`, the coordinates are the prior's, and chains start at `origin` or at draws of the prior."""
+    """With no `fit`, the coordinates are the prior's, and chains start at `origin` or at draws of the prior.
+
+    `shifted` is the number of directions in which the coordinates follow the model's curvature.
+    """
 
     target: Target
     fit: LaplaceFit | None
@@ -43,7 +46,9 @@ class Metropolis(Kernel):
     origin: Array | None = None
     proposal: Proposal | None = None
     surrogate: Surrogate | None = None
+    shifted: int = 0
     block = 5
+    totals = ("warm_evaluations", "warm_gradients")
 
     @cached_property
     def anchor(self) -> ConditionalDensity:
@@ -59,15 +64,6 @@ class Metropolis(Kernel):
         names = self.target.hyperpriors
         shaping = [*self.target.lengths, *self.target.parameters]
         return {i: Move(f"t{i}", "walk", 1, learns=False) for i, name in enumerate(names) if name not in shaping}
-
-    @cached_property
-    def differences(self) -> Array | None:
-        """For a black box, the step in each entry of `v`: a small fraction of its spread, with the others held."""
-        problem = self.target.problem
-        if self.fit is None or problem.is_linear or problem.forward.has_gradient:
-            return None
-        spreads = np.linalg.norm(self.fit.root, axis=1)
-        return np.asarray(_DIFFERENCE / (np.linalg.norm(self.fit.likelihood[0], axis=0) + 1 / spreads))
 
     def start(self, rng: np.random.Generator) -> State:
         density, size = self.anchor, self.target.size
@@ -93,13 +89,14 @@ class Metropolis(Kernel):
             for index in steps:
                 walker.sweep()
                 walker.learn(index)
+        for name in ("evaluations", "gradients"):
+            state[f"warm_{name}"] = state.get(f"warm_{name}", 0) + walker.counts.get(name, 0)
 
     def draw(self, state: State, rng: np.random.Generator, count: int, thin: int) -> Mapping[str, Any]:
         target, rows = self.target, defaultdict(list)
         with np.errstate(all="ignore"):
             walker = _Walker(self, state, rng, tuning=False)
             for _ in range(count):
-                walker.chances, walker.counts = [], dict.fromkeys(walker.counts, 0)
                 for _ in range(thin):
                     walker.sweep()
                 v = walker.point.v
@@ -107,6 +104,7 @@ class Metropolis(Kernel):
                 row |= {"acceptance_rate": sum(walker.chances) / len(walker.chances), "diverging": False}
                 for name, value in row.items():
                     rows[name].append(value)
+                walker.chances, walker.counts = [], dict.fromkeys(walker.counts, 0)
         return rows
 
 
@@ -117,29 +115,34 @@ class _Walker:
         self.kernel, self.state, self.rng, self.tuning = kernel, state, rng, tuning
         self.point = Point(*(state[name] for name in Point._fields))
         self.density = kernel.target.conditional(state["t"], kernel.anchor) if len(state["t"]) else kernel.anchor
-        self.frame = self._frame(self.density)
-        self.u = self._coordinates()
         self.chances: list[float] = []
         self.counts = {"n_steps": 0, "evaluations": 0, "failures": 0} | (
             {"gradients": 0} if kernel.move.kind == "hmc" else {}
         )
         self._last_force: tuple[Point, Array | None] | None = None
+        self.frame = self._frame(self.density)
+        self.u = self._coordinates()
 
-    def _frame(self, density: ConditionalDensity) -> DenseGaussian | None:
+    def _frame(self, density: ConditionalDensity) -> DenseGaussian | Sheared | None:
         fit = self.kernel.fit
+        if fit is not None and self.kernel.shifted:
+            return Sheared(fit, density, self.kernel.shifted, self._count_call)
         return None if fit is None else fit.gaussian if density is fit.density else fit.linearization.gaussian(density)
+
+    def _count_call(self) -> None:
+        self.counts["evaluations"] += 1
 
     def _coordinates(self) -> Array:
         z = self.point.z
         return self.kernel.move.inward(self.state, z if self.frame is None else self.frame.whiten(z))
 
-    def _z(self, u: Array, frame: DenseGaussian | None) -> Array:
+    def _z(self, u: Array, frame: DenseGaussian | Sheared | None) -> Array:
         w = self.kernel.move.outward(self.state, u)
         return w if frame is None else frame.from_white(w)
 
     def _evaluate(self, density: ConditionalDensity, z: Array) -> Point:
         point = density.evaluate(z)
-        self.counts["evaluations"] += 1
+        self._count_call()
         self.counts["failures"] += point.failed
         return point
 
@@ -198,8 +201,8 @@ class _Walker:
     def _force(self, point: Point, u: Array) -> Array | None:
         """The gradient in `u` of the log density's departure from a standard normal."""
         if self._last_force is None or self._last_force[0] is not point:
-            assert self.frame is not None
-            gradient = None if point.predicted is None else attempt(self._gradient, point)
+            assert self.frame is not None and not isinstance(self.frame, Sheared)
+            gradient = None if point.predicted is None else attempt(self.density.gradient, point)
             self.counts["gradients"] += point.predicted is not None
             force = None
             if gradient is not None and np.isfinite(gradient).all():
@@ -207,18 +210,11 @@ class _Walker:
             self._last_force = point, force
         return self._last_force[1]
 
-    def _gradient(self, point: Point) -> Array:
-        """A black box's is by forward differences. An error in it costs acceptance, and never exactness."""
-        if self.kernel.differences is None:
-            return self.density.gradient(point)
-        self.counts["evaluations"] += len(point.v)
-        changes = np.array([self.density.predict(v) for v in point.v + np.diag(self.kernel.differences)])
-        return self.density.gradient(point, Matrix((changes - point.predicted).T / self.kernel.differences))
-
     def _trajectory(self, step: float) -> None:
         """Exact rotations about the normal for about a quarter turn, between kicks from the departure."""
-        step = min(step, math.pi / 2)
-        count = min(math.ceil(self.rng.uniform(0.6, 1.2) * math.pi / 2 / step), _LONGEST)
+        angle = min(self.rng.uniform(0.7, 1.3) * math.pi / 2, _LONGEST * step)
+        count = math.ceil(angle / step)
+        step = angle / count
         u, point, velocity = self.u, self.point, self.rng.standard_normal(len(self.u))
         energy, log_ratio = float(velocity @ velocity) / 2 - point.log_density, -np.inf
         force = first = self._force(point, u)

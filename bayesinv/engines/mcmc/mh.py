@@ -19,6 +19,7 @@ from bayesinv.engines.mcmc.checkpoint import as_begun, saved_run
 from bayesinv.engines.mcmc.delayed import Surrogate
 from bayesinv.engines.mcmc.metropolis import Metropolis, Proposal
 from bayesinv.engines.mcmc.moves import Move
+from bayesinv.engines.mcmc.shear import CALLS, directions_to_shift
 from bayesinv.engines.target import Target, is_large, obstacle
 from bayesinv.errors import InputError, warn
 from bayesinv.problem import Problem
@@ -108,6 +109,8 @@ def run_metropolis(
         target = Target(problem, matrix_free=not dense) if fit is None else fit.density.target
         origin = None if start is None else target.coordinates.as_start(start)
         surrogate = None if cheap is None else Surrogate(target, cheap, fit)
+        is_plain = kind == "pcn" and cheap is None and angle is None
+        shifted = directions_to_shift(fit) if is_plain and fit is not None else 0
         if proposal is not None:
             _check_density(target)
         elif fit is None and target.flat.any():
@@ -116,7 +119,9 @@ def run_metropolis(
                 "or known only by its density. Leave it out."
             )
     move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
-    kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate)
+    if shifted and not steps:  # each step is several calls of the model
+        move = replace(move, repeats=(1, move.repeats[1] // CALLS))
+    kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate, shifted)
     settings: dict[str, Any] = {"method": "mh" if kind == "walk" else kind, "steps": steps, "start": origin}
     settings |= {"informed": bool(informed), "beta": angle and round(math.sin(angle), 12), "proposal": proposal}
     settings["cheap"] = None if surrogate is None else surrogate.problem.forward
@@ -126,12 +131,14 @@ def run_metropolis(
     report_failures(**counts)
     if fit is not None and fit.rival:
         warn(several_modes(fit.rival))
+    details = dict(found.details) | ({"shifted_directions": shifted} if shifted else {})
+    evaluations, gradients = (int(details.pop(name)) for name in kernel.totals)
     if not problem.is_linear:
-        solves["forward"] += counts["evaluations"]
-        derivative = "jacobian" if solves["jacobian"] else "adjoint"
-        solves[derivative] += int(found.stats["gradients"].sum()) if "gradients" in found.stats else 0
+        solves["forward"] += evaluations + counts["evaluations"]
+        if problem.forward.has_gradient and kind == "hmc":
+            solves["adjoint" if solves["adjoint"] else "jacobian"] += gradients + int(found.stats["gradients"].sum())
     error = target.coordinates.error
-    return replace(found, exact=not error, tolerance=error, details={**found.details, **counts, **as_details(solves)})
+    return replace(found, exact=not error, tolerance=error, details=details | counts | as_details(solves))
 
 
 def _was_dense(checkpoint: PathLike | None) -> bool:

@@ -64,7 +64,9 @@ class Move:
         """What `count` steps are multiplied by. Some short ones free a chain from where the usual ones fail."""
         if self.fixed:
             return [1.0] * count
-        short = rng.random(count) < (0.1 if self.kind in ("walk", "hmc") else 0.3)
+        if self.kind == "hmc":  # the longest stable step varies severalfold over a curved posterior
+            return list(np.exp(rng.uniform(-0.8, 0.3, count)).tolist())
+        short = rng.random(count) < (0.1 if self.kind == "walk" else 0.3)
         return list(np.where(short, rng.uniform(0.1, 0.6, count), rng.uniform(0.8, 1.25, count)).tolist())
 
     def propose(
@@ -89,10 +91,10 @@ class Move:
     def tune(self, state: State, chance: float) -> None:
         """Move the step toward the best rate of acceptance, ever more gently."""
         if not self.fixed:
-            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.7 if self.kind == "hmc" else 0.4
+            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.82 if self.kind == "hmc" else 0.4
             state[f"{self.name}_tuned"] += 1
             step = state[f"{self.name}_step"] * math.exp((chance - aim) * (state[f"{self.name}_tuned"] / 4 + 1) ** -0.6)
-            state[f"{self.name}_step"] = min(step, 1e3 if self.kind == "walk" else math.pi / 2)
+            state[f"{self.name}_step"] = min(step, {"walk": 1e3, "hmc": 4.0}.get(self.kind, math.pi / 2))
 
     def learn(self, state: State, u: Array, index: int) -> Array:
         """Note the `index`-th warm-up draw. At the end of a window, refit the coordinates. Returns `u` in them."""

@@ -3,9 +3,12 @@
 `python -m benchmarks.nonlinear` takes about four minutes, and `--quick` a few seconds. Name tables to print only those.
 A solve is one forward or one adjoint call. The counts include the check of the adjoint, the search and the warm-up.
 """
+
 import numpy as np
+
 import bayesinv as bi
 from models.groundwater import Aquifer, triangles
+
 
 def flow(side: int) -> bi.Problem:
     """ln T on `side²` nodes of the unit square, between heads of 0 and 1, from 50 wells that are read to 0.01."""

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+KINDS = ("forward", "adjoint", "jacobian")
+
 _COUNTERS: ContextVar[tuple[Counter[str], ...]] = ContextVar("solves", default=())
 
 
@@ -20,8 +22,8 @@ def count_solves(*, alone: bool = False) -> Iterator[Counter[str]]:
 
 
 def note_solves(kind: str, count: int = 1) -> None:
-    """`kind` is `"forward"`, `"adjoint"` or `"jacobian"`."""
-    for counter in _COUNTERS.get():
+    """`kind` is one of `KINDS`."""
+    for counter in _COUNTERS.get() if count else ():
         counter[kind] += count
 
 

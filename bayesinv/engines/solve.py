@@ -7,6 +7,7 @@ from bayesinv._core.seeds import as_seed
 from bayesinv._estimate import Estimate
 from bayesinv.engines.auto import choose, choose_without_draws
 from bayesinv.engines.base import Engine, Request, refuse_options
+from bayesinv.engines.boundary import warn_if_false
 from bayesinv.engines.gibbs.estimate import mode as convex_mode
 from bayesinv.engines.laplace.engine import Laplace
 from bayesinv.engines.laplace.estimate import mode_at, peak_of_draws
@@ -44,7 +45,9 @@ def posterior(problem: Problem, *, progress: bool | None = None, method: str | E
     >>> found = bi.posterior(bi.gallery.gravity(32, rng=0))
     >>> lower, upper = found.interval(0.95)
     """
-    return choose_without_draws(as_problem(problem), method).posterior(problem, progress=progress, **options)
+    found = choose_without_draws(as_problem(problem), method).posterior(problem, progress=progress, **options)
+    warn_if_false(problem, found)
+    return found
 
 
 @with_margins
@@ -67,7 +70,13 @@ def map_estimate(problem: Problem, **options: Any) -> Estimate:
     --------
     >>> estimate = bi.map_estimate(bi.gallery.gravity(32, rng=0))
     """
-    prior = as_problem(problem).prior
+    estimate = _mode(as_problem(problem), **options)
+    warn_if_false(problem, estimate)
+    return estimate
+
+
+def _mode(problem: Problem, /, **options: Any) -> Estimate:
+    prior = problem.prior
     if problem.is_linear_gaussian or prior.atoms is not None or prior.local_covariances is not None:
         estimate = choose(problem).engine.mode(problem, **options)
         return with_errors(estimate) if problem.is_linear_gaussian else estimate

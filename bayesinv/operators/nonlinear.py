@@ -32,6 +32,12 @@ class Nonlinear(NonlinearOperator):
     check : whether `jacobian` and `adjoint` are compared with finite differences when a problem is made.
 
     With either derivative, `sample` can use NUTS. With neither, finite differences stand in where they are needed.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 4, 20)
+    >>> decay = bi.operators.Nonlinear(lambda p: p[0] * np.exp(-p[1] * t), 2, at=t)
+    >>> readings = decay([2.0, 1.3])
     """
 
     function: Callable[[Array], Any]

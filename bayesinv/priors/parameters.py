@@ -29,6 +29,10 @@ class Parameters(Prior):
 
     `start`, a list or a dictionary, is where searches begin; it does not change the prior. By default it is each
     median, and 1 for a flat parameter. `.distributions` maps each name to its `Hyperprior`, or to None if flat.
+
+    Examples
+    --------
+    >>> prior = bi.priors.Parameters("offset", rate=stats.lognorm(1), start={"offset": 10})
     """
 
     distributions: Mapping[str, Hyperprior | None]

@@ -12,6 +12,7 @@ from tests.checks import assert_close, draws_of
 REFERENCE_SD = np.array([0.06305, 0.004155, 0.08937, 0.003528, 2.917, 0.5306, 0.04326, 0.04359])
 
 
+@pytest.mark.slow
 def test_lynx_and_hare_match_the_reference_posterior(data_dir):
     folder = data_dir / "posteriordb"
     reference = json.loads((folder / "hudson_lynx_hare-lotka_volterra.mean_value.json").read_text())["mean_value"]

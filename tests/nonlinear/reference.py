@@ -34,12 +34,16 @@ class Reference:
     @cached_property
     def moments(self):
         """The mean and std of each axis, and the log evidence."""
+        return self.moments_of(lambda value, axis: value)
+
+    def moments_of(self, function):
         axes = [lo + (hi - lo) * (np.arange(n) + 0.5) / n for lo, hi, n in self.axes]
         mesh = np.meshgrid(*axes, indexing="ij", sparse=True)
         with np.errstate(all="ignore"):
             log = self.log_density(*mesh)
         weights = np.exp(log - log.max())
         total = weights.sum()
+        mesh = [function(m, axis) for axis, m in enumerate(mesh)]
         mean = np.array([(weights * m).sum() / total for m in mesh])
         std = np.sqrt([(weights * (m - c) ** 2).sum() / total for m, c in zip(mesh, mean, strict=True)])
         return mean, std, log.max() + np.log(total * np.prod([a[1] - a[0] for a in axes]))

@@ -113,7 +113,12 @@ def two_readings(std):
 
 
 @pytest.mark.parametrize(
-    ("method", "std"), [(HMC(tune=50), 1), (HMC(tune=50), stats.lognorm(0.5)), (bi.engines.PCN(tune=100), 1)]
+    ("method", "std"),
+    [
+        (HMC(tune=50), 1),
+        pytest.param(HMC(tune=50), stats.lognorm(0.5), marks=pytest.mark.slow),
+        pytest.param(bi.engines.PCN(tune=100), 1, marks=pytest.mark.slow),
+    ],
 )
 def test_exact_draws_of_a_large_field_match_quadrature(method, std):
     case, B = two_readings(std)

@@ -1,5 +1,7 @@
 """`LogNormal` and `Parameters`, apart from the posteriors that they give."""
 
+import re
+
 import arviz as az
 import numpy as np
 import pytest
@@ -17,11 +19,11 @@ from tests.nonlinear.reference import Y, decay, references
 
 def test_results_show_the_names(tmp_path):
     problem = references()["parameters"].problem
-    idata = bi.sample(problem, method="smc", rng=0)
+    idata = bi.sample(problem, chains=2, method="smc", rng=0, executor=1)
     bi.save(idata, tmp_path / "draws.nc")
     assert list(az.summary(bi.load(tmp_path / "draws.nc")).index) == ["x[size]", "x[rate]"]
     assert idata.posterior["x"].sel(parameter="size").max() < 2 < idata.posterior["x"].sel(parameter="rate").max()
-    assert "size=2, rate=" in repr(bi.map_estimate(problem))
+    assert re.search(r"size=2 ± [\d.]+, rate=", repr(bi.map_estimate(problem)))
 
 
 def test_pymc_distributions_serve_as_scipy_ones_do():

@@ -100,7 +100,12 @@ def test_draws_match_quadrature(name, method):
         method=method,
         **({} if method == "smc" else {"tune": 150}),
     )
-    assert_agrees(case.draws(idata), *case.moments[:2])
+    mean, std, _ = case.moments
+    if name == "noise":  # rare draws hold much of its variance, so a short chain cannot tell that variance's error
+        bounded = case.moments_of(lambda value, axis: np.arctan((value - mean[axis]) / std[axis]))
+        assert_agrees(np.arctan((case.draws(idata) - mean) / std), *bounded[:2])
+    else:
+        assert_agrees(case.draws(idata), mean, std)
     assert not agrees(draws_of(idata), np.linalg.lstsq(A, DATA)[0], 0.4 * np.linalg.norm(np.linalg.pinv(A), axis=1))
 
 
@@ -118,7 +123,9 @@ def test_a_users_engine_matches_quadrature_and_its_result_is_like_any_other(name
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", ["quartic", "positive", "kink", "triangle", "cauchy", "noise"])
+@pytest.mark.parametrize(
+    "name", ["quartic", "positive", "kink", "triangle", pytest.param("cauchy", marks=pytest.mark.slow), "noise"]
+)
 def test_the_mode_is_that_of_the_stated_density(name):
     case = cases()[name]
     estimate = bi.map_estimate(case.problem, **({"draws": 500} if name == "cauchy" else {}))

@@ -34,7 +34,11 @@ def hierarchy():
     return bi.Problem(*blur(128), noise=Noise(precision=gamma), prior=priors.Penalty(jumps, precision=gamma))
 
 
-@pytest.mark.parametrize("make", [hierarchy, lambda: bi.Problem(*blur(32))], ids=["blur-128", "all defaults"])
+@pytest.mark.parametrize(
+    "make",
+    [hierarchy, pytest.param(lambda: bi.Problem(*blur(32)), marks=pytest.mark.slow)],
+    ids=["blur-128", "all defaults"],
+)
 def test_hierarchical_problems_match_the_closed_form(make, capfd):
     problem = make()
     idata = bi.sample(problem, chains=2, method="nuts", rng=0)
@@ -87,12 +91,14 @@ def test_the_draws_depend_on_the_seed_alone_and_a_longer_run_extends_them():
     assert not np.array_equal(draws[0], draws[1])
 
 
+@pytest.mark.slow
 def test_a_long_run_moves_to_compiled_code(monkeypatch):
     monkeypatch.setattr(nuts, "_COMPILE_AFTER", 100)
     monkeypatch.setattr(nuts, "_takes_target", lambda _: False)
     assert_agrees(draws_of(bi.sample(watched(), chains=2, rng=0)), 0.5, 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_where_the_model_fails_is_a_counted_rejection():
     def hook(x):
         if x[0] > 1.5:
@@ -104,6 +110,17 @@ def test_where_the_model_fails_is_a_counted_rejection():
     assert not idata.sample_stats["diverging"].any()
     exact = stats.truncnorm(-np.inf, 2**0.5, 0.5, 0.5**0.5)
     assert_agrees(draws_of(idata), exact.mean(), exact.std())
+
+
+def test_a_trajectory_that_meets_a_failure_is_no_divergence():
+    def hook(x):
+        if x[0] > 1:
+            raise ArithmeticError("the solver gave up")
+
+    idata, messages = quick(watched(hook), chains=1)
+    assert "trajectories were stopped" in messages[0]
+    assert draws_of(idata).max() <= 1
+    assert not idata.sample_stats["diverging"].any()
 
 
 def counting(action, at=2000):

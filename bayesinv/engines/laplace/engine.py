@@ -9,10 +9,11 @@ from bayesinv._core import progress
 from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import Executor, limit_cores
 from bayesinv._core.seeds import as_seed, stream
-from bayesinv._core.solves import as_details, count_solves
+from bayesinv._core.solves import count_solves
 from bayesinv._estimate import Estimate
 from bayesinv.engines.base import Cost, Draws, Engine, Request, refuse_options
 from bayesinv.engines.cost import general_cost
+from bayesinv.engines.counting import reports_solves
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.laplace.estimate import mode, mode_at
 from bayesinv.engines.laplace.fit import LaplaceFit
@@ -59,11 +60,11 @@ class Laplace(Engine):
             warn(message)
         return fit, weighted
 
+    @reports_solves
     def sample(self, problem: Problem, request: Request) -> Draws:
         shape, rng = (request.chains, request.draws), stream(request.seed, 0)
         count = request.chains * request.draws
-        with count_solves() as solves:
-            fit, weighted = self._fit(problem, request.seed, count, request.executor)
+        fit, weighted = self._fit(problem, request.seed, count, request.executor)
         corrected = weighted.is_usable and weighted.is_needed
         chosen = weighted.resample(count, rng) if corrected else None
         x, rows = request.allocate(problem.grid.size), []
@@ -81,7 +82,7 @@ class Laplace(Engine):
             independent=True,
             exact=False,
             tolerance=weighted.tolerance,
-            details={"approximation": "Laplace", **details, **as_details(solves)},
+            details={"approximation": "Laplace", **details},
         )
 
     def posterior(self, problem: Problem, **options: Any) -> LaplacePosterior:

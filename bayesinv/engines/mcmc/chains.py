@@ -18,6 +18,7 @@ from bayesinv._core.arrays import Array, as_count
 from bayesinv._core.parallel import iter_tasks, limit_cores
 from bayesinv._core.parallel.worker import process_name
 from bayesinv._core.seeds import stream
+from bayesinv._core.solves import KINDS, as_details, count_solves, note_solves
 from bayesinv._io.files.source import PathLike
 from bayesinv.engines.base import Draws, Request
 from bayesinv.engines.mcmc.checkpoint import Checkpoint
@@ -34,11 +35,9 @@ class Kernel(ABC):
     """A Markov kernel. It never changes itself: its methods update `state` in place, with numbers from `rng` alone.
 
     `block` is about how many steps one call makes. It must not depend on the clock, or on the number of draws.
-    `totals` names the counts in the state whose sums over the chains are recorded with the result.
     """
 
     block: int = 10
-    totals: tuple[str, ...] = ()
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
@@ -86,7 +85,7 @@ def _advance(job: _Job, task: tuple[int, _Place, int]) -> tuple[_Place, dict[str
     """Take a chain up to block `stop`: its new place, its draws, the seconds taken, and which job object ran."""
     chain, (first, before), stop = task
     kernel, parts, began = job.kernel, [], time.perf_counter()
-    with limit_cores(1):  # sums in BLAS change with the number of threads
+    with limit_cores(1), count_solves(alone=True) as solves:  # sums in BLAS change with the number of threads
         state = _copy(before) if first else _copy(kernel.start(stream(job.seed, _CHAINS, chain)))
         for block in range(first, stop):
             rng = stream(job.seed, _CHAINS, chain, block)
@@ -94,6 +93,7 @@ def _advance(job: _Job, task: tuple[int, _Place, int]) -> tuple[_Place, dict[str
                 kernel.warm(state, rng, range(job.tune)[block * kernel.block : (block + 1) * kernel.block])
             else:
                 parts.append({k: np.array(v) for k, v in kernel.draw(state, rng, job.per_block, job.thin).items()})
+    state |= {name: state.get(name, 0) + count for name, count in as_details(solves).items()}
     draws = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
     return _Place(stop, state), draws, time.perf_counter() - began, (process_name(), id(job))
 
@@ -184,10 +184,9 @@ def run_chains(
         found.pop("x"),
         {name: found.pop(name) for name in [*problem.unknowns, *problem.extras] if name in found},
     )
-    details = {"tune": job.tune}
-    for name in kernel.totals:
-        details[name] = sum(place.state.get(name, 0) for place in record.places)
-    return Draws(x=x, values=values, stats=found, details=details)
+    for kind in KINDS:
+        note_solves(kind, sum(place.state.get(f"{kind}_solves", 0) for place in record.places))
+    return Draws(x=x, values=values, stats=found, details={"tune": job.tune})
 
 
 def _run_rounds(record: _Record, file: Checkpoint | None, size: int) -> None:

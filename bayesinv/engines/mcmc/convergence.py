@@ -13,6 +13,7 @@ _SUSPECTS = 4  # of each kind
 _RHAT, _WORST_RHAT = 1.01, 1.05  # below the first, chains are never doubted; above the second, always
 _FALSE_ALARMS = 0.01
 _ESS_PER_CHAIN = 100
+_GENERAL = ("nuts", "hmc", "pcn", "mh")  # engines whose priors have a density, as smc needs
 
 
 def diagnose(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
@@ -44,10 +45,9 @@ def diagnose(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
         message = (
             f"The chains have not converged: R-hat is {rhat[high].max():.3f} for {names[high[rhat[high].argmax()]]}."
         )
-        advice = (
-            "Try more draws and a longer warm-up (tune=). If that does not help, the posterior may have several "
-            'modes: try method="smc".'
-        )
+        advice = "Try more draws and a longer warm-up (tune=)."
+        if posterior.attrs.get("engine", _GENERAL[0]) in _GENERAL:
+            advice += ' If that does not help, there may be several modes: with a proper prior, try method="smc".'
         found.append((message, advice))
     if ess.min() < _ESS_PER_CHAIN * chains:
         worst = names[int(np.argmin(ess))]

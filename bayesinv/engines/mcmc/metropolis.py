@@ -48,7 +48,6 @@ class Metropolis(Kernel):
     surrogate: Surrogate | None = None
     shifted: int = 0
     block = 5
-    totals = ("warm_evaluations", "warm_gradients")
 
     @cached_property
     def anchor(self) -> ConditionalDensity:
@@ -89,8 +88,6 @@ class Metropolis(Kernel):
             for index in steps:
                 walker.sweep()
                 walker.learn(index)
-        for name in ("evaluations", "gradients"):
-            state[f"warm_{name}"] = state.get(f"warm_{name}", 0) + walker.counts.get(name, 0)
 
     def draw(self, state: State, rng: np.random.Generator, count: int, thin: int) -> Mapping[str, Any]:
         target, rows = self.target, defaultdict(list)
@@ -201,7 +198,8 @@ class _Walker:
     def _force(self, point: Point, u: Array) -> Array | None:
         """The gradient in `u` of the log density's departure from a standard normal."""
         if self._last_force is None or self._last_force[0] is not point:
-            assert self.frame is not None and not isinstance(self.frame, Sheared)
+            assert self.frame is not None
+            assert not isinstance(self.frame, Sheared)
             gradient = None if point.predicted is None else attempt(self.density.gradient, point)
             self.counts["gradients"] += point.predicted is not None
             force = None

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
-from bayesinv._core.solves import as_details, count_solves
 from bayesinv._io.files.source import PathLike
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
+from bayesinv.engines.counting import reports_solves
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.laplace.estimate import several_modes
 from bayesinv.engines.mcmc.chains import run_chains
@@ -84,6 +84,7 @@ class MH(Engine):
         )
 
 
+@reports_solves
 def run_metropolis(
     problem: Problem,
     request: Request,
@@ -104,7 +105,7 @@ def run_metropolis(
         raise InputError(f"informed must be True or False; got {informed!r}.")
     problem = as_begun(problem, checkpoint)
     dense = kind == "walk" or not is_large(problem) or _was_dense(checkpoint)
-    with limit_cores(1), count_solves() as solves:  # the draws must not change with the number of BLAS threads
+    with limit_cores(1):  # the draws must not change with the number of BLAS threads
         fit = fit_laplace(problem, start, dense=dense, executor=request.executor) if informed else None
         target = Target(problem, matrix_free=not dense) if fit is None else fit.density.target
         origin = None if start is None else target.coordinates.as_start(start)
@@ -132,13 +133,8 @@ def run_metropolis(
     if fit is not None and fit.rival:
         warn(several_modes(fit.rival))
     details = dict(found.details) | ({"shifted_directions": shifted} if shifted else {})
-    evaluations, gradients = (int(details.pop(name)) for name in kernel.totals)
-    if not problem.is_linear:
-        solves["forward"] += evaluations + counts["evaluations"]
-        if problem.forward.has_gradient and kind == "hmc":
-            solves["adjoint" if solves["adjoint"] else "jacobian"] += gradients + int(found.stats["gradients"].sum())
     error = target.coordinates.error
-    return replace(found, exact=not error, tolerance=error, details=details | counts | as_details(solves))
+    return replace(found, exact=not error, tolerance=error, details=details | counts)
 
 
 def _was_dense(checkpoint: PathLike | None) -> bool:

@@ -3,6 +3,7 @@
 import signal
 import tempfile
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -17,9 +18,11 @@ from bayesinv._core.immutable import is_users
 from bayesinv._core.parallel import iter_tasks
 from bayesinv._core.parallel.cores import as_count_of_cores, limit_threads
 from bayesinv._core.seeds import stream
+from bayesinv._core.solves import count_solves, note_solves
 from bayesinv.engines import limits
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
+from bayesinv.engines.counting import reports_solves
 from bayesinv.engines.density import LogDensity
 from bayesinv.engines.laplace.estimate import several_modes
 from bayesinv.engines.target import obstacle
@@ -139,15 +142,16 @@ def _take_turns(job: _Job, indices: Sequence[int], x: Array, advance: Callable[[
     return found
 
 
-def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array]] | None:
+def _one_chain(job: _Job, index: int) -> tuple[Array, dict[str, Array], Counter[str]] | None:
     """None if it was interrupted before its first draw."""
     x = np.empty((1, job.draws, job.cells), job.dtype)
     try:
         job.check_stop()
-        (found,) = _take_turns(job, [index], x, lambda _: None)
+        with count_solves(alone=True) as solves:
+            (found,) = _take_turns(job, [index], x, lambda _: None)
     except KeyboardInterrupt:
         return None
-    return x[0, : len(found["values"])], found
+    return x[0, : len(found["values"])], found, solves
 
 
 @contextmanager
@@ -174,7 +178,9 @@ def _on_workers(job: _Job, request: Request, x: Array, advance: Callable[[int], 
     with _stop_file() as stop, suppress(KeyboardInterrupt):
         tasks = iter_tasks(_one_chain, replace(job, stop=stop), range(request.chains), executor=request.executor)
         with closing(tasks):
-            for draws, own in filter(None, tasks):
+            for draws, own, solves in filter(None, tasks):
+                for kind, count in solves.items():
+                    note_solves(kind, count)
                 x[len(found), : len(draws)] = draws
                 found.append(own)
                 advance(job.settings["tune"] + len(draws) * job.thin)
@@ -258,6 +264,7 @@ class NUTS(Engine):
         seconds, size = general_cost(problem, 2 * steps * draws, overhead=2e-4 if problem.unknowns else 6e-5)
         return Cost(seconds + 3, size + 2e8)
 
+    @reports_solves
     def sample(self, problem: Problem, request: Request) -> Draws:
         is_hard = problem.prior.is_structured or not problem.prior.reparameterization().has_quadratic
         settings = {

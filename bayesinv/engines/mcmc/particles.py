@@ -40,6 +40,7 @@ class Particles:
     beta: float = 0.0
     log_evidence: float = 0.0
     turns: int = 0
+    solves: int = 0
     steps: Array = field(default_factory=lambda: np.ones(2))
     origin: Array = field(default_factory=lambda: np.zeros(0))
     spread: Array = field(default_factory=lambda: np.zeros(0))

@@ -19,9 +19,11 @@ from bayesinv._core.arrays import Array, as_count
 from bayesinv._core.parallel import iter_tasks, limit_cores
 from bayesinv._core.scales import LOG_2PI
 from bayesinv._core.seeds import stream
+from bayesinv._core.solves import count_solves, note_solves
 from bayesinv._io.files.source import PathLike
 from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
+from bayesinv.engines.counting import reports_solves
 from bayesinv.engines.laplace import fit_laplace
 from bayesinv.engines.mcmc.checkpoint import Checkpoint, as_begun
 from bayesinv.engines.mcmc.mh import report_failures
@@ -42,6 +44,18 @@ class SMC(Engine):
     Each run has `particles`: by default `draws × thin`, and at least 1000. The result records the log evidence.
 
     On Ctrl-C, the runs that are finished. The particles of the others are not yet draws of the posterior.
+
+    Parameters
+    ----------
+    particles : how many each run has.
+    checkpoint : a file to which the runs are saved as they go, and from which they continue.
+
+    Examples
+    --------
+    >>> model = bi.operators.Nonlinear(np.square, 1)
+    >>> problem = bi.Problem(model, [1.0], noise=bi.noise.Gaussian(std=0.3), prior=bi.priors.Gaussian(std=1))
+    >>> idata = bi.sample(problem, 500, chains=1, method=bi.engines.SMC(), rng=0)
+    >>> log_evidence = idata.posterior.attrs["log_evidence"]
     """
 
     name = "smc"
@@ -66,6 +80,7 @@ class SMC(Engine):
             problem, evaluations / (100 if problem.is_linear else 1), evaluations * lengths, overhead=5e-6
         )
 
+    @reports_solves
     def sample(self, problem: Problem, request: Request) -> Draws:
         count = (
             max(request.draws * request.thin, 1000)
@@ -103,11 +118,12 @@ def _advance(job: tuple[Target, int, int], task: tuple[int, Particles | None, fl
     """Take a run to its end, or on for about so many seconds."""
     (target, count, seed), (chain, particles, seconds) = job, task
     tempering, deadline = Tempering(target), time.monotonic() + seconds
-    with limit_cores(1), np.errstate(all="ignore"):
+    with limit_cores(1), np.errstate(all="ignore"), count_solves(alone=True) as solves:
         particles = tempering.begin(count, stream(seed, chain, 0)) if particles is None else particles.copy()
         while True:
             tempering.turn(particles, stream(seed, chain, particles.turns + 1))
             if particles.is_finished or time.monotonic() >= deadline:
+                particles.solves += solves["forward"]
                 return particles
 
 
@@ -167,6 +183,7 @@ def _draws(target: Target, runs: Mapping[int, Particles], request: Request) -> D
         name: sum(getattr(particles, name) for particles in runs.values()) for name in ("evaluations", "failures")
     }
     report_failures(**counts)
+    note_solves("forward", sum(particles.solves for particles in runs.values()))
     evidences = np.array([particles.log_evidence for particles in runs.values()])
     details = {"log_evidence": float(logsumexp(evidences) - math.log(len(runs))), **counts}
     if (missed := _log_mass_at_mode(target) - details["log_evidence"]) > _MISSED:

@@ -1,4 +1,5 @@
 site_name: bayesinv
+use_directory_urls: false # so that the site can be read from the disk
 theme:
   name: readthedocs
   highlightjs: false

@@ -3,6 +3,7 @@
 import base64
 import html
 import json
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 from pygments.formatters import HtmlFormatter
 
-NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def on_config(config: Any) -> None:
@@ -37,6 +39,14 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return re.sub(r"\]\(\.\./notebooks/([\w-]+)\.ipynb\)", r"](notebooks/\1.md)", markdown)
 
 
+def on_page_content(content: str, page: Any, **_: Any) -> None:
+    """A public name that the API reference lacks fails a strict build."""
+    if page.file.src_uri == "api.md":
+        for name in re.findall(r"^[\w.]+", (ROOT / "tests/public_names.txt").read_text("utf-8"), re.MULTILINE):
+            if f'id="{name}"' not in content and f'id="{name}.{name.rpartition(".")[2]}"' not in content:
+                logging.getLogger("mkdocs.hooks").warning(f"The API reference lacks {name}.")
+
+
 def _short_title(path: Path) -> str:
     number, words = path.stem.split("-", 1)
     for name in ("Bayes", "MAP", "MCMC", "PyMC", "Tikhonov"):
@@ -59,7 +69,7 @@ def _links(text: str) -> str:
 def _mathematics(text: str) -> str:
     """TeX as MathML, which browsers set by themselves, so that the site needs no script from elsewhere."""
     text = re.sub(r"\$\$(.+?)\$\$", lambda m: f"<div>{convert(m[1], display='block')}</div>", text, flags=re.DOTALL)
-    return re.sub(r"\$([^$\n]+)\$", lambda m: convert(m[1]), text)
+    return re.sub(r"\$([^$\n]+)\$", lambda m: f"<span>{convert(m[1])}</span>", text)
 
 
 def _output(output: dict[str, Any], stem: str, pictures: dict[str, bytes]) -> str:

@@ -134,10 +134,12 @@ def _model(problem: Problem, cited: list[str]) -> Iterator[str]:
         stated = {**problem.noise.scales, **problem.prior.scales}
         defaults = [name for name in problem.unknowns if stated.get(name, 1.0) is None]
         hyperpriors = [f"{name} ({_distribution(hyperprior)})" for name, hyperprior in problem.unknowns.items()]
-        yield f"Inferred along with x, under these hyperpriors, were {_listed(hyperpriors)}."
+        under = "these hyperpriors, were" if len(hyperpriors) > 1 else "this hyperprior, was"
+        yield f"Inferred along with x, under {under} {_listed(hyperpriors)}."
         if defaults:
-            which = "All" if len(defaults) == len(hyperpriors) else f"Those of {_listed(defaults)}"
-            yield f"{which} are the software's defaults, which are scaled to the data and the grid."
+            which = "Each hyperprior" if len(defaults) > 1 else "The hyperprior"
+            of = "" if len(defaults) == len(hyperpriors) else f" of {_listed(defaults)}"
+            yield f"{which}{of} is the software's default, which is scaled to the data and the grid."
 
 
 def _engine(name: str, exact: bool, tolerance: float, cited: list[str]) -> Iterator[str]:
@@ -165,6 +167,8 @@ def _sampling(problem: Problem, idata: Any, cited: list[str]) -> Iterator[str]:
     attrs, chains, draws = posterior.attrs, posterior.sizes["chain"], posterior.sizes["draw"]
     if "engine" in attrs:
         yield from _engine(attrs["engine"], attrs.get("exact", 1), attrs.get("tolerance", np.nan), cited)
+    if attrs.get("corrected"):
+        yield "Its draws were corrected by importance weighting against the true posterior."
     seed = f" (seed {attrs['seed']})" if "seed" in attrs else ""
     if attrs.get("independent"):
         yield f"The results rest on {chains * draws} independent draws{seed}."
@@ -174,12 +178,13 @@ def _sampling(problem: Problem, idata: Any, cited: list[str]) -> Iterator[str]:
         kept = f", keeping one step in {thin}" if thin > 1 else ""
         yield f"The results rest on {chains} chain{'s' * (chains > 1)} of {draws} draws{warm_up}{kept}{seed}."
         yield from _diagnostics(problem, idata, cited)
-    numbers = [
-        name for name in [*problem.derived, *problem.unknowns] if name in posterior and posterior[name].ndim == 2
-    ]
+    numbers = {name: posterior["x"][..., index] for index, name in enumerate(problem.grid.labels or ())}
+    for name in [*problem.derived, *problem.extras, *problem.unknowns]:
+        if name in posterior and posterior[name].ndim == 2:
+            numbers[name] = posterior[name]
     found = []
-    for name in numbers:
-        drawn = np.ravel(posterior[name])
+    for name, series in numbers.items():
+        drawn = np.ravel(series)
         found.append(f"{name} = {_rounded(float(np.median(drawn)), *map(float, central_interval(drawn, 0.95)))}")
     if found:
         yield f"The posterior medians, with 95% credible intervals, were {_listed(found)}."

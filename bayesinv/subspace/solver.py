@@ -114,9 +114,18 @@ def solve(
 
 
 def _white(prior: GaussianPrior | None) -> GaussianPrior:
-    if prior is not None and not (isinstance(prior, Gaussian) and prior.given is None and not prior.mean.any()):
+    if prior is not None and not _is_white(prior):
         raise InputError(
             f"With basis=None the prior must be priors.Gaussian() with at most one std; got {prior!r}. "
             "Give a mean through guess=, or choose a basis."
         )
     return prior or Gaussian()
+
+
+def _is_white(prior: GaussianPrior) -> bool:
+    """Whether it is `N(0, std² I)` at any size. One that states a value for each cell fits at most one of two sizes."""
+    try:
+        bound = [prior.bind(Grid.uniform(0, 1, size)) for size in (2, 3)]
+    except InputError:
+        return False
+    return all(own.is_diagonal and not own.center.any() for own in bound)

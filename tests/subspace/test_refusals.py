@@ -47,6 +47,8 @@ def solve(**changes):
         ({"basis": None}, "is for few rows"),
         ({"basis": None, "shape": (3, N), "constraints": Constraint(lower=0)}, "constraints cannot be used"),
         ({"basis": None, "shape": (3, N), "prior": bi.priors.Matern()}, "priors.Gaussian"),
+        ({"basis": None, "shape": (3, N), "prior": bi.priors.Gaussian(std=[1, 2, 3])}, "at most one std"),
+        ({"basis": None, "shape": (3, N), "prior": bi.priors.Gaussian(mean=1)}, "at most one std"),
         ({"basis": None, "shape": (3, N), "sampling": Sampling(sequences="row")}, "no meaning"),
     ],
 )

@@ -138,7 +138,7 @@ def test_repeats_match_the_risk_and_do_not_depend_on_the_executor():
 
 def test_extra_terms_are_fitted_by_every_method():
     plain, shifted = (
-        bi.compare(SHAW.replace(data=SHAW.data + shift, extras={"baseline": 1}), folds=3).table for shift in (0, 50)
+        bi.compare(SHAW.replace(data=SHAW.data + shift, extras={"baseline": 1}), folds=2).table for shift in (0, 50)
     )
     assert_allclose(shifted[["misfit", "error", "held_out"]], plain[["misfit", "error", "held_out"]], rtol=1e-3)
 

@@ -33,6 +33,15 @@ def test_the_paragraph_states_the_model_and_the_result():
         describe(problem.replace(data=2 * problem.data), idata)
 
 
+def test_named_parameters_are_reported_with_the_approximation():
+    model = bi.operators.Nonlinear(lambda x: np.array([x[0], x[0] + x[1]]), 2)
+    problem = bi.Problem(model, [1.0, 3.0], noise=bi.noise.Gaussian(std=0.1), prior=bi.priors.Parameters("a", "b"))
+    text = describe(problem, bi.sample(problem, 500, method="laplace", rng=0))
+    assert "This is an approximation" in text
+    printed = np.array(re.search(r"b = (\S+) \((\S+) to (\S+)\)", text).groups(), float)
+    assert np.allclose(printed, 2 + 1.96 * np.sqrt(0.02) * np.array([0, -1, 1]), atol=0.03)
+
+
 def test_short_chains_are_said_to_be_unfit():
     with pytest.warns(BayesinvWarning):
         idata = bi.sample(PROBLEM, 20, chains=2, method="mh", tune=50, rng=0, executor=1)

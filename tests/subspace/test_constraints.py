@@ -52,7 +52,12 @@ def quadratic_program(matrix, data, rows):
     return found.x
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = ("inequality", "mixed")  # Each case solves a thousand programs.
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CASES]
+)
 def test_constraints_give_the_dense_quadratic_program(name):
     constraints, rows = CASES[name]
     result = solve(A, B, basis=S, constraints=constraints, noise_std=0, samples=10**6, grid=bi.Grid.uniform(0, 1, S))

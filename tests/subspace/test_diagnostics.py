@@ -19,6 +19,7 @@ def application(name, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*sampled rows carry")
+@pytest.mark.slow
 def test_the_band_covers_with_a_singular_kernel():
     s, edges = 6, np.linspace(0, 1, 7)
     r = 1 + midpoints(s)
@@ -102,7 +103,8 @@ def test_a_system_with_no_simulation_error_is_solved_without_a_doubt():
     assert_allclose(result.mean, 1, atol=1e-6)
 
 
-def test_the_default_prior_allows_for_corners():
+@pytest.mark.slow
+def test_the_default_prior_allows_for_kinks():
     n, s = 1000, 50
     problem = bi.gallery.ring_gravity(n, 0, m=n)
     A, r = problem.forward.to_dense(), problem.truth.reshape(s, -1).mean(axis=1)

@@ -60,6 +60,7 @@ def test_known_noise_gives_the_dense_posterior_about_the_prior_guess():
     assert_allclose(result.std, np.sqrt(covariance.diagonal())[result.indices * S // N], rtol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Only . of the 30 equations")
 def test_the_band_covers_where_the_estimate_of_g_is_mostly_error():
     n, s, prior = 600, 30, bi.priors.Matern(std=1, length=0.2, nu=0.5)
@@ -153,7 +154,7 @@ def test_units_do_not_matter(basis, on_a, on_b):
 
 @pytest.mark.parametrize(("rows", "basis", "samples"), [(300, S, 2 * 10**6), (6, None, 10**7)])
 def test_extending_equals_one_longer_run_on_any_workers(rows, basis, samples):
-    options = {"basis": basis, "noise_std": 0}
+    options = {"basis": basis, "noise_std": 0, "prior": bi.priors.Gaussian()}
     first = solve(A[:rows], B[:rows], samples=samples, **options)
     with ThreadPoolExecutor(2) as pool:
         whole = solve(A[:rows], B[:rows], samples=samples + 10**6, executor=pool, **options)
@@ -188,8 +189,8 @@ def test_the_result_goes_to_arviz_and_the_plots():
 
 
 def test_indices_of_any_shape_and_immutability():
-    system = applications.fox_goodwin.system(10**9)
-    result = bi.subspace.solve(system.entry, system.rhs, shape=(1e9, 1e9), basis=S, samples=1e5, rng=0)
+    system, prior = applications.fox_goodwin.system(10**9), bi.priors.Matern(nu=1.5, length=0.3)
+    result = bi.subspace.solve(system.entry, system.rhs, shape=(1e9, 1e9), basis=S, samples=1e5, rng=0, prior=prior)
     assert result.at(0) == result.coefficients[0]
     assert result.at(np.zeros((2, 3), dtype=np.int32)).shape == result.interval(at=[[1] * 3] * 2)[0].shape == (2, 3)
     assert result.at([]).shape == result.interval(at=[])[1].shape == (0,)

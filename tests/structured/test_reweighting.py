@@ -41,7 +41,7 @@ def exact(density, ends, blind):
     ("name", "moves", "extras"),
     [
         ("positive", "bounces", {"offset": 1}),
-        pytest.param("total variation", "dense", None, marks=pytest.mark.slow),
+        ("total variation", "dense", None),
         pytest.param("positive total variation", "bounces", None, marks=pytest.mark.slow),
     ],
 )

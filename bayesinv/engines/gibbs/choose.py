@@ -10,7 +10,7 @@ from bayesinv._core.linalg.roots import svd
 from bayesinv.engines import limits
 from bayesinv.engines.gibbs.inputs import DataSet, Scales, check_seen, data_sets, improper_directions, whitener_unknowns
 from bayesinv.engines.gibbs.mixture import Mixture
-from bayesinv.engines.gibbs.reweighting import Reweighting, typical_values
+from bayesinv.engines.gibbs.reweighting import Reweighting, pilot_draws
 from bayesinv.engines.gibbs.stepped import Bouncing, Cells
 from bayesinv.engines.gibbs.sweeps import GibbsKernel
 from bayesinv.engines.gibbs.systems import Banded, Conditional, Dense, Term, Wide
@@ -25,7 +25,8 @@ _NARROW = 100  # the widest band that is factored where there are more
 def kernel(problem: Problem, moves: str, sweeps: int | None) -> GibbsKernel:
     """`moves` is `"block"` for all of `x` at once, `"cells"` for one cell at a time, or `"auto"`."""
     prior: Any = problem.prior.underlying
-    typical = typical_values(problem)
+    pilot = pilot_draws(problem)
+    typical = {name: float(np.median(draws)) for name, draws in pilot.items()}
     sets, is_dense = data_sets(problem, typical), problem.grid.size <= limits.DENSE_SWEEP
     inner: GibbsKernel
     if prior.gaussian is not None and (moves == "block" or (moves == "auto" and is_dense)):
@@ -34,7 +35,7 @@ def kernel(problem: Problem, moves: str, sweeps: int | None) -> GibbsKernel:
         check_seen(sets, improper_directions(problem.prior))
         scales = Scales(problem, sets, problem.grid.size - prior.null_space.shape[1])
         inner = Mixture(_conditional(problem, sets, scales, moves), scales, sweeps)
-    return Reweighting(inner, sets, typical, sweeps) if typical else inner
+    return Reweighting(inner, sets, pilot, sweeps) if pilot else inner
 
 
 def _conditional(problem: Problem, sets: list[DataSet], scales: Scales, moves: str) -> Conditional:

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from bayesinv._core.parallel import count_cores, iter_tasks, limit_cores, map_tasks
 from bayesinv.errors import BayesinvError, BayesinvWarning, InputError, warn
-from tests.cluster import dask_client  # noqa: F401
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +95,7 @@ def test_a_lost_worker_loses_nothing(kind, request, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_a_broken_executor_is_replaced(tmp_path):
     with (
         ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool,
@@ -104,6 +104,7 @@ def test_a_broken_executor_is_replaced(tmp_path):
         assert map_tasks(dying_once(), tmp_path / "died", range(7), executor=pool) == [i**2 for i in range(7)]
 
 
+@pytest.mark.slow
 def test_a_task_that_always_kills_its_worker_is_an_error():
     with pytest.raises(BayesinvError, match="died again and again"):
         map_tasks(lambda _, task: os._exit(1), None, [0, 1], executor=2)
@@ -132,6 +133,7 @@ def test_the_iterator_is_lazy():
     assert started == [0]
 
 
+@pytest.mark.slow
 def test_an_unguarded_script_runs_once(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -21,6 +21,10 @@ A = np.random.default_rng(0).standard_normal((7, 3))
 Y = A @ [1, 2, 0.5] + 0.3 * np.random.default_rng(1).standard_normal(7)
 
 
+def slow_for(*methods):
+    return [pytest.param(method, marks=[pytest.mark.slow] * (method in methods)) for method in METHODS]
+
+
 def for_engine(method, forward=A, data=Y, **stated):
     """A problem with unknown scales that `method` can sample."""
     prior = priors.Positive(priors.Gaussian()) if method == "structured" else priors.Gaussian()
@@ -48,7 +52,7 @@ def test_a_bound_truncates_and_does_not_clip(method):
 
 
 @SHORT
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_for("nuts", "mh"))
 def test_the_answer_follows_the_units(method):
     def mean_and_error(data, gain):
         problem = for_engine(method, gain * A, data * Y, noise=Noise(std=0.3 * data))
@@ -64,7 +68,7 @@ def test_the_answer_follows_the_units(method):
 
 
 @SHORT
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_for("structured", "nuts", "pcn", "smc", "laplace"))  # workers load or compile
 def test_a_seed_fixes_the_draws_and_the_inputs_are_untouched(method):
     forward, data = A.copy(), Y.copy()
     problem = for_engine(method, forward, data)

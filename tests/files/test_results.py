@@ -123,6 +123,7 @@ def test_a_result_larger_than_memory_loads_lazily(tmp_path, monkeypatch):
     np.testing.assert_array_equal(x[1, 2], X[1, 2])
 
 
+@pytest.mark.slow
 def test_large_draws_are_saved_without_a_copy_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "_SLAB", 2**15)
     x = np.random.default_rng(0).standard_normal((2, 301, 100, 50))[:, :299]  # As an interrupted run leaves them.

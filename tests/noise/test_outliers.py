@@ -45,7 +45,9 @@ def plane(first, second, count=51):
     return np.stack(np.meshgrid(np.linspace(*first, count), np.linspace(*second, count)), -1).reshape(-1, 2)
 
 
-@pytest.mark.parametrize(("count", "reach", "uses_proposals"), [(40, 1.2, True), (4, 5.0, False)])
+@pytest.mark.parametrize(
+    ("count", "reach", "uses_proposals"), [(40, 1.2, True), pytest.param(4, 5.0, False, marks=pytest.mark.slow)]
+)
 def test_every_unknown_agrees_with_quadrature(count, reach, uses_proposals, monkeypatch):
     if not uses_proposals:
         monkeypatch.setattr("bayesinv.engines.outliers.engine._TOLERANCE", 0)

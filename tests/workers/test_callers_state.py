@@ -64,6 +64,7 @@ def test_the_draws_are_those_of_the_present_folder(tmp_path, monkeypatch):
     assert_array_equal(found, draws(1))
 
 
+@pytest.mark.slow
 def test_workers_follow_the_environment_the_filters_and_a_modules_globals(folder, monkeypatch):
     from_environment = lambda x: float(os.environ.get("LAB_GAIN", 1)) * x  # noqa: E731
     monkeypatch.setenv("LAB_GAIN", "2")

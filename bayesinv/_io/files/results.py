@@ -110,7 +110,18 @@ def _write_groups(groups: Mapping[str, Any], attrs: Mapping[str, Any], file: Pat
 def save(idata: Any, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the result of `sample` as ArviZ NetCDF, with its settings, seed and library versions.
 
-    The file appears whole or not at all, and an earlier one is replaced only with `overwrite=True`.
+    The file appears whole or not at all.
+
+    Parameters
+    ----------
+    idata : the result of `sample`.
+    path : the file, usually ending in `.nc`.
+    overwrite : whether an earlier file may be replaced.
+
+    Examples
+    --------
+    >>> idata = bi.sample(bi.gallery.gravity(8, rng=0), 100, rng=0)
+    >>> bi.save(idata, "gravity.nc", overwrite=True)
     """
     if not hasattr(idata, "groups"):
         raise InputError(f"save takes the result of sample, and then a path; got {type(idata).__name__} first.")
@@ -141,7 +152,19 @@ def _names(file: Path) -> tuple[dict[str, Any], Iterable[str]]:
 def load(path: PathLike, *, lazy: bool = False) -> Any:
     """A result that `save` wrote, in the container that the installed ArviZ expects.
 
-    With `lazy=True` the draws stay in the file, and only the slices that are used are read.
+    Parameters
+    ----------
+    path : the file.
+    lazy : leave the draws in the file, and read only the slices that are used.
+
+    Returns
+    -------
+    The result, as `sample` gave it.
+
+    Examples
+    --------
+    >>> bi.save(bi.sample(bi.gallery.gravity(8, rng=0), 100, rng=0), "gravity.nc", overwrite=True)
+    >>> draws = bi.load("gravity.nc")["posterior"]["x"]
     """
     import xarray
 

@@ -14,6 +14,7 @@ from bayesinv._core.arrays import Array, as_number
 from bayesinv.errors import InputError
 
 LOG_2PI = float(np.log(2 * np.pi))
+_LOG_RANGE = 700  # within this, exp neither overflows nor underflows
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Hyperprior:
 
         Gamma(0.001, rate 0.001) is meant to say "about 1, or anything", and has the median 1e-298.
         """
-        if np.isinf(self.support).all():
+        if self.support == (-np.inf, np.inf):
             return self.median
         with np.errstate(all="ignore"):
             free, median = np.linspace(-300, 300, 1201), np.nan_to_num(self.to_free(self.median))
@@ -122,7 +123,7 @@ class Hyperprior:
 
     def to_free(self, value: Any) -> Array:
         value = np.asarray(value, dtype=float)
-        if np.isinf(self.support).all():
+        if self.support == (-np.inf, np.inf):
             return np.asarray((value - self.median) / self._spread)
         return from_interval(value, *self.support)
 
@@ -131,13 +132,17 @@ class Hyperprior:
 
     def free_logpdf(self, free: Any) -> Array:
         """The log density of the free coordinate."""
+        if isinstance(self.distribution, LogNormal) and not self.on_precision and (np.abs(free) < _LOG_RANGE).all():
+            return self.distribution.log_logpdf(free)  # the defaults, which chains ask for at every step
         value, log_slope = self._map(free)
         return np.asarray(self.logpdf(value) + log_slope)
 
     def _map(self, free: Any) -> tuple[Array, Array]:
         z = np.asarray(free, dtype=float)
-        if np.isinf(self.support).all():
+        if self.support == (-np.inf, np.inf):
             return self.median + self._spread * z, np.full(z.shape, np.log(self._spread))
+        if self.support == (0, np.inf) and z.ndim == 0 and z < _LOG_RANGE:
+            return np.exp(z), z
         return into_interval(z, *self.support)
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -22,15 +23,25 @@ def _watched() -> bool:
     return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def _time_left(seconds: float) -> str:
+    if seconds < 1:
+        return ""
+    return f", about {seconds:.0f} s left" if seconds < 100 else f", about {seconds / 60:.0f} min left"
+
+
 class _Line:
     """Progress as one line of text that is written over. In a notebook, Rich's bar needs ipywidgets."""
 
     def __init__(self, total: float | None, label: str, *, transient: bool) -> None:
         self.total, self.label, self.transient, self.text = total, label, transient, ""
+        self.first: tuple[float, float] | None = None
 
     def update(self, _: Any, completed: float) -> None:
         text = f"{self.label} {completed / self.total:4.0%}" if self.total else f"{self.label} ..."
-        if text != self.text:
+        began, before = self.first = self.first or (time.monotonic(), completed)
+        if self.total and before < completed < self.total:
+            text += _time_left((time.monotonic() - began) * (self.total - completed) / (completed - before))
+        if (text := text.ljust(len(self.text))) != self.text:
             self.text = text
             self._write(f"\r{text}")
 

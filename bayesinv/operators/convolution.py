@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from bayesinv._core.arrays import Array, as_array, corner, one_of
+from bayesinv._core.labels import Dimension, Labelled, align, bare, dimensions_of
 from bayesinv._core.linalg.circulant import Circulant, wrap
 from bayesinv.domains.grid import Grid, grid_or_shape
 from bayesinv.errors import InputError
@@ -27,7 +28,7 @@ class Convolution(Operator):
     Parameters
     ----------
     psf : as many axes as the grid, and any size. It holds plain weights: they are not normalized, and not multiplied
-        by the cell size.
+        by the cell size. The axes of a `DataArray` are matched to those of the grid by name.
     grid : a `Grid` of equal cells, or a shape.
     boundary : what lies beyond the edge. It is the mirror image of `x` (`"reflect"`, which repeats the edge cell), its
         other end (`"periodic"`), `"zero"`, or `"unknown"`. The last suits a photograph: the scene goes on, so a problem
@@ -47,7 +48,11 @@ class Convolution(Operator):
     boundary: str
 
     def __init__(self, psf: Any, grid: Grid | tuple[int, ...] | int, boundary: str = "reflect") -> None:
-        psf, grid = as_array(psf, "psf"), grid_or_shape(grid)
+        grid = grid_or_shape(grid)
+        if (dimensions := dimensions_of(psf)) is not None:  # its coordinates are offsets, so only the names count
+            wanted = [Dimension(attrs["long_name"]) for _, _, attrs in grid.coords().values()]
+            psf = align(Labelled(bare(psf), dimensions), wanted, "psf").values
+        psf = as_array(psf, "psf")
         if psf.ndim != grid.ndim or not psf.size:
             raise InputError(
                 f"psf has shape {psf.shape}, but the grid has {grid.shape}. Give it one axis for each of the grid's: "

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import linalg, signal, stats
 
@@ -37,6 +38,12 @@ def test_the_extended_operator_is_the_valid_convolution(shape):
     assert_allclose(operator.adjoint(picture), operator.to_dense().T @ picture)
     mirrored = problem.frame.pad(picture, "symmetric")
     assert_allclose(operator.apply(mirrored), problem.forward.apply(picture))
+
+
+def test_a_labelled_psf_is_aligned_by_name():
+    psf, grid = np.arange(6.0).reshape(2, 3), bi.Grid.uniform(0, 1, 5, name="y") * bi.Grid.uniform(0, 1, 5, name="x")
+    for labelled in (xr.DataArray(psf, dims=("y", "x")), xr.DataArray(psf.T, {"x": [-1, 0, 1]}, ("x", "y"))):
+        assert_allclose(bi.operators.Convolution(labelled, grid).psf, psf)
 
 
 def test_zeros_around_the_psf_add_no_margin():

@@ -86,6 +86,18 @@ def test_single_precision_products_are_the_operators(boundary, psf, masked):
         assert_allclose(found.squared(y), y @ matrix**2, atol=1e-5)
 
 
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_normal_product_of_a_sparse_matrix_takes_one_pass(masked):
+    rng = np.random.default_rng(0)
+    data = np.ma.masked_array(np.ones(30), masked & (np.arange(30) % 3 == 0))
+    operator = bi.Problem(sparse.csc_array(rng.random((30, 20)) * (rng.random((30, 20)) < 0.2)), data).forward
+    found, weights = products(operator), rng.random(operator.shape[0], "f4")
+    matrix, out = operator.to_dense() / found.gain, np.zeros((20, 20), "f4")
+    found.add_normal(weights, np.eye(20, dtype="f4"), out)
+    assert_allclose(out, matrix.T * weights @ matrix, atol=1e-5)
+    assert_allclose(found.squared(weights[None])[0], weights @ matrix**2, atol=1e-5)
+
+
 def test_under_a_gaussian_prior_it_finds_the_closed_form():
     problem = photograph(16, bi.priors.Smooth(1), extras={"ramp": np.arange(256.0) ** 2})
     exact, found = bi.posterior(problem), bi.posterior(problem, method="variational", executor=1)

@@ -190,6 +190,16 @@ def test_the_compiled_sparse_product_is_scipys(count):
         np.testing.assert_allclose(sparse_times(each, rows), rows @ each.toarray().T, atol=1e-13)
 
 
+@pytest.mark.parametrize("fault", [None, lambda *_: None, lambda *_: 1 / 0], ids=["sound", "wrong", "raises"])
+def test_scipy_takes_over_only_from_a_compiled_product_that_fails(monkeypatch, fault):
+    from bayesinv._core.linalg import panels
+
+    monkeypatch.setattr(panels, "_panels_work", panels._panels_work.__wrapped__)
+    monkeypatch.setattr(panels, "_product", fault or panels._product)
+    assert panels._panels_work() == (fault is None)
+    assert_array_equal(panels.sparse_times(sparse.csr_array(np.tri(3)), np.eye(3)), np.tri(3).T)
+
+
 def test_the_quadrature_of_a_long_run_needs_no_eigenvectors():
     """For the second difference `T` on a half line, `(ln T)₁₁ = ½`. Its eigenvectors would take 3 GB here."""
     log, least = conjugate._quadrature(np.full(20_000, 2e9), np.full(19_999, 1e9))

@@ -76,3 +76,20 @@ def step(x: Array, residual: Array, direction: Array, image: Array, jacobi: Arra
             own[i] += length * p[i]
             p[i] = jacobi[i] * r[i] + turn * p[i]
     return lengths
+
+
+@compiled
+def add_normal(starts: Array, places: Array, values: Array, weights: Array, vectors: Array, out: Array) -> None:
+    """Add to `out` the products with `Aᵀ diag(weights) A`, in one pass over the CSR matrix `A`.
+
+    With unsigned `places`, Numba leaves out the test for an index that counts from the end.
+    """
+    for line in range(len(weights)):
+        cells, entries = places[starts[line] : starts[line + 1]], values[starts[line] : starts[line + 1]]
+        for row in range(len(vectors)):
+            vector, target, total = vectors[row], out[row], weights[line] - weights[line]
+            for k in range(len(cells)):
+                total += entries[k] * vector[cells[k]]
+            total *= weights[line]
+            for k in range(len(cells)):
+                target[cells[k]] += entries[k] * total

@@ -2,14 +2,17 @@
 
 The vectors are interleaved in narrow panels, so that an entry of the matrix meets one short run of memory, and a whole
 panel stays in the cache. Numba does not vectorize so short a loop, so that one step is written in LLVM's own terms.
+That is tried on a small matrix first. If this Numba cannot compile it, or gets it wrong, SciPy takes over.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from scipy import sparse
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.compiling import compiled
@@ -20,6 +23,20 @@ _TILE = 128  # entries of each vector that are interleaved at once
 
 def sparse_times(matrix: Any, rows: Array) -> Array:
     """A CSR or CSC matrix applied to each row. Both hold doubles."""
+    return _by_panels(matrix, rows) if _panels_work() else np.asarray((matrix @ rows.T).T)
+
+
+@cache
+def _panels_work() -> bool:
+    matrix = sparse.csr_array(np.arange(25.0).reshape(5, 5) % 7)
+    trials = [np.arange(5.0 * count).reshape(count, 5) for count in (_NARROW, _WIDE)]
+    try:
+        return all(np.array_equal(_by_panels(m, rows), (m @ rows.T).T) for m in (matrix, matrix.T) for rows in trials)
+    except Exception:  # a change in Numba or llvmlite may raise anything
+        return False
+
+
+def _by_panels(matrix: Any, rows: Array) -> Array:
     rows, images = np.require(rows, requirements=["C", "W"]), np.empty((len(rows), matrix.shape[0]))
     width = _WIDE if len(rows) > _NARROW else _NARROW
     target, source = (_panel(size, width) for size in matrix.shape)
@@ -49,9 +66,10 @@ def _interleave(rows: Array, panel: Array, backwards: bool) -> None:
 
 def _adder(width: int) -> Any:
     """`target[i] += factor * source[j]`, for panels of this width."""
-    vector = ir.VectorType(ir.DoubleType(), width)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), width)
+
         def run(at: int) -> Any:
             data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
             index = context.cast(builder, arguments[at + 1], signature.args[at + 1], types.intp)

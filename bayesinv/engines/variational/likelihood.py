@@ -82,6 +82,8 @@ class DataTerm:
             images = self.products.gram(rows)
             images *= self.weights[0] ** 2
             out += images
+        elif self.products.add_normal is not None and self.weights is not None:
+            self.products.add_normal(self.weights**2, rows, out)
         else:
             out += self.backward(self.forward(rows))
 

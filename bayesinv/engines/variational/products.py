@@ -18,6 +18,7 @@ from bayesinv.operators.convolution import Convolution, CroppedConvolution
 
 SINGLE = np.float32
 Map = Callable[[Array], Array]
+Normal = Callable[[Array, Array, Array], None]
 
 _LONGEST = 4096  # cells along an axis, for its matrix to be formed
 _WIDEST = 129  # weights along an axis, beyond which transforms are quicker than banded products
@@ -26,7 +27,8 @@ _WIDEST = 129  # weights along an axis, beyond which transforms are quicker than
 class Products(NamedTuple):
     """Of `B = A / gain`, whose entries are of modest size whatever the units. Each maps rows to rows.
 
-    `squared` is the adjoint of the matrix of the squares of the entries, and `gram` is `BᵀB`; either may be None.
+    `squared` is the adjoint of the matrix of the squares of the entries, and `gram` is `BᵀB`.
+    `add_normal(weights, rows, out)` adds the products with `Bᵀ diag(weights) B`. Any of these three may be None.
     """
 
     gain: float
@@ -34,6 +36,7 @@ class Products(NamedTuple):
     adjoint: Map
     squared: Map | None = None
     gram: Map | None = None
+    add_normal: Normal | None = None
 
 
 def products(operator: Operator) -> Products:
@@ -45,6 +48,7 @@ def products(operator: Operator) -> Products:
             partial(_chain, whole.apply, readings.take),
             partial(_chain, readings.put, whole.adjoint),
             squared,
+            add_normal=whole.add_normal and partial(_add_measured, whole.add_normal, readings.put),
         )
     if isinstance(operator, Convolution | CroppedConvolution):
         gain = float(np.abs(operator.psf).sum()) or 1.0
@@ -61,6 +65,10 @@ def _chain(first: Map, second: Map, rows: Array) -> Array:
     return np.ascontiguousarray(second(first(rows)))
 
 
+def _add_measured(add_normal: Normal, put: Map, weights: Array, rows: Array, out: Array) -> None:
+    add_normal(put(weights).astype(SINGLE), rows, out)
+
+
 def _in_double(product: Map, gain: float, rows: Array) -> Array:
     return np.ascontiguousarray(product(rows.astype(float)) / gain, SINGLE)
 
@@ -71,14 +79,23 @@ def _stored(matrix: Any, rows: Array) -> Array:
 
 def _of_matrix(matrix: Any) -> Products:
     gain = float(max(matrix.max(), -matrix.min())) or 1.0
-    single = (matrix / gain).astype(SINGLE)
-    transposed = sparse.csr_array(single.T) if sparse.issparse(single) else single.T
-    return Products(gain, partial(_stored, single), partial(_stored, transposed), partial(_squared, transposed))
+    single, normal = (matrix / gain).astype(SINGLE), None
+    if sparse.issparse(single):
+        single = sparse.csr_array(single)
+        normal = partial(_add_sparse, single)
+    apply, adjoint = partial(_stored, single), partial(_stored, single.T)
+    return Products(gain, apply, adjoint, partial(_squared, single.T), add_normal=normal)
+
+
+def _add_sparse(matrix: Any, weights: Array, rows: Array, out: Array) -> None:
+    from bayesinv._core.linalg.diagonals import add_normal
+
+    add_normal(matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data, weights, rows, out)
 
 
 def _squared(matrix: Any, rows: Array) -> Array:
     if sparse.issparse(matrix):
-        return _stored(sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape), rows)
+        return _stored(sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape), rows)
     return np.asarray(np.einsum("ij,ij,kj->ki", matrix, matrix, rows))
 
 

@@ -1,0 +1,45 @@
+"""The standard form in symmetric blocks, against the plain formula for a Gaussian posterior."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesinv as bi
+from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry
+
+
+def projections(shape, angles, std=0.1, length=0.4):
+    grid = bi.Grid.uniform(-1, 1, shape[0], name="y") * bi.Grid.uniform(-1, 1, shape[1], name="x")
+    forward, rng = bi.operators.Radon(angles, grid), np.random.default_rng(0)
+    noise = bi.noise.Gaussian(std=std or 0.1 + rng.random(forward.shape[0]))
+    prior = bi.priors.Matern(std=1, length=length)
+    problem = bi.Problem(forward, rng.standard_normal(forward.shape[0]), noise=noise, prior=prior)
+    return problem, Symmetry(problem.operator(), problem.weighting(), problem.prior, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "angles", "length", "families"),
+    [
+        ((8, 8), np.arange(0, 180, 15), 0.4, 5),
+        ((7, 7), np.arange(0, 180, 45), 0.4, 5),
+        ((8, 8), np.arange(0, 180, 15), (0.3, 0.6), 4),
+        ((8, 7), np.arange(0, 180, 20), 0.4, 4),
+        ((7, 7), [10, 35, 80, 101], 0.4, 2),
+    ],
+)
+def test_the_blocks_give_the_dense_posterior(shape, angles, length, families):
+    problem, symmetry = projections(shape, angles, length=length)
+    assert len(symmetry.families) == families
+    spectrum, lam = SymmetricSpectrum(symmetry, None), 0.1
+    whitener, places = problem.weighting(), problem.grid.locations
+    B, b = whitener.apply(problem.forward.to_dense().T).T, whitener.apply(problem.data)
+    covariance = np.linalg.inv(B.T @ B + lam**2 * np.linalg.inv(problem.prior.correlation(places, places)))
+    beta, rest = spectrum.project(problem.data)
+    mean = spectrum.expand(spectrum.coefficients(beta, lam))
+    assert_allclose(mean, covariance @ B.T @ b, atol=1e-6)
+    assert_allclose(spectrum.variance(1 / spectrum.damping(lam)), covariance.diagonal(), rtol=1e-6)
+    assert_allclose(rest + beta**2 @ (1 - spectrum.filter_factors(lam)), b @ (b - B @ mean), rtol=1e-6)
+
+
+def test_uneven_error_bars_leave_no_symmetry():
+    assert not projections((8, 8), np.arange(0, 180, 15), std=None)[1].flips

@@ -17,6 +17,7 @@ from bayesinv.engines.gaussian.factor.economy import SquaredSpectrum
 from bayesinv.engines.gaussian.factor.kronecker import KroneckerSpectrum, axis_problems
 from bayesinv.engines.gaussian.factor.lowrank import TOLERANCE, LowRankSpectrum, root_rounding, truncated, truncated_for
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
+from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry, worthwhile
 from bayesinv.engines.gaussian.factor.transform import Response, TransformSpectrum
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Matrix, Operator
@@ -78,6 +79,8 @@ def _fast(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Facto
     axes = axis_problems(operator, whitener, prior.grid)
     if axes and max(prior.grid.shape) <= limits.DENSE_FACTOR and prior.axis_roots(length):
         return _Kronecker(axes, whitener, prior)
+    if _is_correlated(prior) and (symmetry := worthwhile(operator, whitener, prior, length)):
+        return _Symmetric(symmetry)
     return _low_rank(operator, whitener, prior, length) if operator.shape[1] > _SMALL else None
 
 
@@ -238,3 +241,16 @@ class _Dense(MatrixFactorizer):
 
     def squared(self, length: float | None) -> Spectrum:
         return SquaredSpectrum(self.reduced, self.prior.root(length))
+
+
+class _Symmetric(DataSpace):
+    """Like the space of the data, it squares the operator, and each length is expensive."""
+
+    def __init__(self, symmetry: Symmetry) -> None:
+        super().__init__(symmetry.operator, symmetry.whitener, symmetry.prior)
+        self.symmetry = symmetry
+
+    def __call__(self, length: Any) -> Spectrum:
+        spectrum = SymmetricSpectrum(self.symmetry, length)
+        self.blur = spectrum.blur if self.prior.grid.size <= limits.DENSE_FACTOR else 0.0
+        return spectrum

@@ -11,10 +11,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, sparse
 
 from bayesinv._core.arrays import EPS, Array
 from bayesinv._core.linalg.roots import pivoted_root, times
+from bayesinv.engines import limits
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Operator
@@ -80,8 +82,26 @@ class Symmetry:
         return self.blocks(lambda cells: self.normal(1.0 * (cells[:, None] == np.arange(self.prior.grid.size))))
 
     def covariances(self, length: Any) -> list[Array]:
-        places = self.prior.grid.locations
-        return self.blocks(lambda cells: self.prior.correlation(places[cells], places, length))
+        """The correlation depends only on the lag, so each row is a window on one table."""
+        places, shape = self.prior.grid.locations, self.prior.grid.shape
+        table = self.prior.correlation(places[:1], places, length).reshape(shape)
+        table = np.pad(table, [(n - 1, 0) for n in shape], "reflect")
+        windows = np.flip(sliding_window_view(table, shape), tuple(range(len(shape))))
+        return self.blocks(lambda cells: windows[np.unravel_index(cells, shape)].reshape(len(cells), -1))
+
+
+def worthwhile(operator: Operator, whitener: Whitener, prior: Any, length: float) -> Symmetry | None:
+    """The symmetry, if its blocks are the quickest way. For operators that are not sparse, a low rank may be."""
+    grid = prior.grid
+    if not (grid.is_uniform and len(grid.shape) > 1 and prior.is_continuous and prior.boundary == "free"):
+        return None
+    is_sparse = sparse.issparse(getattr(operator, "matrix", None))
+    least = limits.DENSE_FACTOR // 2 if is_sparse else limits.DENSE_FACTOR
+    if not least < grid.size <= 2 * limits.DENSE_FACTOR or whitener.shape[0] < grid.size / 4:
+        return None
+    symmetry = Symmetry(operator, whitener, prior, length)
+    largest = grid.size / 2 ** len(symmetry.flips)
+    return symmetry if largest <= min(limits.DENSE_FACTOR / 2, whitener.shape[0]) else None
 
 
 def _basis(reflections: Sequence[Array], signs: Sequence[int]) -> Any:

@@ -128,9 +128,9 @@ class CroppedPosterior(Immutable):
     def std(self) -> Array:
         return _image(self._frame, self.extended.std)
 
-    def interval(self, prob: float = 0.95) -> tuple[Array, Array]:
-        """The central interval of each cell."""
-        lo, hi = self.extended.interval(prob)
+    def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The central interval of each cell; or the `simultaneous` band that holds the whole scene at once."""
+        lo, hi = self.extended.interval(prob, simultaneous=True) if simultaneous else self.extended.interval(prob)
         return _image(self._frame, lo), _image(self._frame, hi)
 
     def draw(self, count: int, rng: Seed = None) -> Array:

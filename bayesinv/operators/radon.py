@@ -27,6 +27,11 @@ class Radon(Matrix):
     grid : a 2-D grid, whose middle is the axis of rotation.
     detector : a 1-D `Grid` of the offsets `s`, so that zero is the image of that axis. By default its cells are as
         wide as the grid's, and it covers the grid's diagonal.
+
+    Examples
+    --------
+    >>> grid = bi.Grid.uniform(-1, 1, 16, name="y") * bi.Grid.uniform(-1, 1, 16, name="x")
+    >>> sinogram = bi.operators.Radon(np.arange(0, 180, 10), grid) @ np.ones(grid.shape)
     """
 
     grid: Grid

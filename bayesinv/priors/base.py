@@ -11,6 +11,7 @@ from bayesinv._core import memory
 from bayesinv._core.arrays import Array, as_array, rms
 from bayesinv._core.linalg.fields import Field, StoredField
 from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.precision import Precision
 from bayesinv._core.linalg.roots import Root, svd, times
 from bayesinv._core.parts import Part
 from bayesinv._core.scales import LOG_2PI, Hyperprior, Scale, Values, as_rows, weak
@@ -284,6 +285,10 @@ class GaussianPrior(Prior):
     def penalty(self) -> Any:
         """The dense or sparse `L` of the density `exp(-‖L(x - center)‖² / 2 prior_std²)`, where it is cheap to have."""
         return None
+
+    def stored_precision(self) -> Precision | None:
+        """The precision at unit `prior_std`, unless the prior is stated by a covariance."""
+        return None if self.penalty is None else Precision(self.penalty, nullity=0 if self.is_diagonal else None)
 
     def default_hyperprior(self, name: str, size: float) -> Hyperprior:
         return weak(size, STD_WIDTH)

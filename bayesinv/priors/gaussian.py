@@ -1,5 +1,6 @@
 """Gaussian priors that are given by a matrix: a covariance, a precision or a penalty."""
 
+import math
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any, Self
@@ -13,6 +14,7 @@ from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.linalg.banded import banded_field
 from bayesinv._core.linalg.fields import Field, FourierField, StoredField
 from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.precision import Precision
 from bayesinv._core.linalg.roots import Cholesky, Root, penalty_root, semidefinite_root, times
 from bayesinv._core.linalg.tensor import separated
 from bayesinv._core.scales import Hyperprior, weak
@@ -82,6 +84,9 @@ class Gaussian(GaussianPrior):
     @property
     def penalty(self) -> Any:
         return sparse.diags_array(1 / self.spread.values, format="csr") if self.is_diagonal else None
+
+    def stored_precision(self) -> Precision | None:
+        return Precision(matrix=self.spread.values) if self.spread.form == "precision" else super().stored_precision()
 
     @cached_property
     def _fixed_root(self) -> Root:
@@ -179,6 +184,13 @@ class Penalty(GaussianPrior):
             return sparse.diags_array(1 / self.given.values.reshape(-1)) @ matrix
         return _factor(self.given).T @ matrix
 
+    def stored_precision(self) -> Precision:
+        L, given = _stored(self.operator), self.given
+        if given is not None and given.form == "precision":
+            return Precision(matrix=L.T @ (given.values @ L))
+        L = L if given is None else sparse.diags_array(1 / given.values.reshape(-1)) @ L
+        return Precision(L, nullity=_flat_directions(self.operator))
+
     @cached_property
     def _fixed_root(self) -> Root:
         return penalty_root(self.penalty)
@@ -242,3 +254,21 @@ def _indefinite(spread: spreads.Spread, error: Exception) -> InputError:
         f"{spread.name} is indefinite, and must be positive semidefinite: {error}. That is more than rounding "
         "explains. Check its entries, or build it as M @ M.T."
     )
+
+
+def _stored(operator: Operator) -> Any:
+    """The matrix of a penalty: sparse, if it is mostly zeros."""
+    if isinstance(operator, Matrix) and sparse.issparse(operator.matrix):
+        return operator.matrix
+    n, block = operator.shape[1], max(1, 2**22 // max(operator.shape))
+    columns = (operator.apply(np.eye(min(block, n - start), n, start)) for start in range(0, n, block))
+    matrix = sparse.vstack([sparse.csr_array(part) for part in columns]).T.tocsr()
+    return matrix if matrix.nnz < 0.1 * math.prod(matrix.shape) else matrix.toarray()
+
+
+def _flat_directions(operator: Operator) -> int | None:
+    if not isinstance(operator, Difference):
+        return None
+    if operator.boundary == "free":
+        return math.prod(min(operator.order, n) for n in operator.grid.shape)
+    return int(operator.boundary != "zero")

@@ -11,6 +11,7 @@ from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.linalg.banded import banded_field
 from bayesinv._core.linalg.fields import Field, FourierField
 from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.precision import Precision
 from bayesinv._core.linalg.roots import Root, penalty_root
 from bayesinv._core.scales import Hyperprior, as_scale, describe, weak
 from bayesinv.domains.base import Domain
@@ -104,6 +105,9 @@ class Smooth(GaussianPrior):
     @property
     def _fourier_boundary(self) -> str:
         return "reflect" if self.boundary == "free" and self.order == 1 else str(self.boundary)
+
+    def stored_precision(self) -> Precision:
+        return Precision(self.penalty, nullity=self.null.shape[1])
 
     def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
         if fourier.boundary != self._fourier_boundary or not self.grid.is_uniform:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesinv as bi
+from bayesinv.engines import limits
 from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry
 
 
@@ -43,3 +44,15 @@ def test_the_blocks_give_the_dense_posterior(shape, angles, length, families):
 
 def test_uneven_error_bars_leave_no_symmetry():
     assert not projections((8, 8), np.arange(0, 180, 15), std=None)[1].flips
+
+
+@pytest.mark.parametrize(("level", "path"), [(1e-2, "symmetric blocks"), (1e-9, "low")])
+def test_only_very_precise_data_leave_the_blocks(monkeypatch, level, path):
+    case = bi.gallery.tomography(10, level, rng=0, angles=12)
+    problem = bi.Problem(case.forward, case.data)
+    dense = bi.posterior(problem)
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 128)
+    found = bi.posterior(problem)
+    assert found.path.startswith(path)
+    assert np.abs((found.mean - dense.mean) / dense.std).max() < 0.02
+    assert_allclose(found.std, dense.std, rtol=0.02)

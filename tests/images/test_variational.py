@@ -195,6 +195,15 @@ def test_a_blank_picture_stays_blank(level):
     assert (found.std > 0.1 / 16 / 2).all()
 
 
+def test_the_simultaneous_band_holds_whole_draws_and_the_usual_one_does_not():
+    found = bi.posterior(photograph(8), draws=100, executor=1)
+    draws = found.draw(200, rng=1)
+    bands = (found.interval(0.8, simultaneous=flag) for flag in (True, False))
+    whole, each = (((lo <= draws) & (draws <= hi)).all(axis=(1, 2)).mean() for lo, hi in bands)
+    assert each < 0.1
+    assert 0.8 - 3 * 0.03 < whole < 1
+
+
 def test_an_unseen_level_is_refused():
     with pytest.raises(bi.errors.ImproperPosteriorError, match="level of x"):
         bi.posterior(photograph(8, extras={"baseline": 1}))

@@ -10,10 +10,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import bayesinv as bi
 from bayesinv._core.linalg import conjugate
+from bayesinv._core.linalg.precision import Precision
 from bayesinv._core.linalg.preconditioners import Diagonal
 from bayesinv.engines.gaussian.perturbed import draws as drawing
 from bayesinv.engines.gaussian.perturbed.candidates import candidates
-from bayesinv.engines.gaussian.perturbed.priors import Precision
 from bayesinv.engines.gaussian.perturbed.systems import Systems, signs
 from bayesinv.errors import BayesinvWarning, ImproperPosteriorError, InputError
 from tests.cases import GAUSSIAN_CASES

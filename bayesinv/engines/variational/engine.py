@@ -32,8 +32,8 @@ class Variational(Engine):
 
     Examples
     --------
-    >>> problem = bi.gallery.deblurring(24, rng=0).replace(prior=bi.priors.TotalVariation())
-    >>> idata = bi.sample(problem, 25, method="variational", rng=0)
+    >>> problem = bi.gallery.deblurring(8, rng=0).replace(prior=bi.priors.TotalVariation())
+    >>> idata = bi.sample(problem, 5, method="variational", rng=0, executor=1)
     """
 
     name = "variational"

@@ -9,8 +9,8 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg import packed
 from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.precision import Precision
 from bayesinv.engines import limits
-from bayesinv.engines.gaussian.perturbed import priors as gaussian
 from bayesinv.engines.variational.products import SINGLE
 from bayesinv.engines.variational.terms import Term, diagonal_term, rescaled
 from bayesinv.priors.adaptive.field_differences import Differences, Rows, add_stored
@@ -209,16 +209,16 @@ class GaussianPenalty(Penalty):
         super().__init__(problem)
         prior: Any = self.prior.gaussian
         size = prior.grid.size
-        stored = gaussian.precision_of(prior)
+        stored = prior.stored_precision()
         if stored is None and size <= limits.DENSE_SWEEP and (root := prior.root()).matrix.shape == (size, size):
-            stored = gaussian.Precision(np.linalg.inv(root.matrix))
+            stored = Precision(np.linalg.inv(root.matrix))
         self.precision: Any = stored or _Stationary(prior)
         self.null = np.zeros((size, 0)) if stored is None else prior.null_space
         self.diagonal = self.precision.diagonal if stored is None else stored.matrix.diagonal()
 
     @staticmethod
     def has_precision(prior: Any) -> bool:
-        return gaussian.precision_of(prior) is not None or _Stationary(prior).stds is not None
+        return prior.stored_precision() is not None or _Stationary(prior).stds is not None
 
     def start(self, unit: float) -> None:
         self.unit = unit

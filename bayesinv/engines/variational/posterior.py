@@ -121,9 +121,14 @@ class VariationalPosterior(Immutable):
         """Flat draws of `x`. Where there are bounds, the Gaussian serves as a copula."""
         return self._at(self.fit.unit / self.std.reshape(-1) * deviations)
 
-    def interval(self, prob: float = 0.95) -> tuple[Array, Array]:
-        """The central interval of each cell. Student's t allows for the Monte Carlo error of the std."""
-        score = float(stdtrit(self.draws, (1 + as_probability(prob)) / 2))
+    def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The central interval of each cell. Student's t allows for the Monte Carlo error of the std.
+
+        The `simultaneous` band holds a whole draw of the approximation at once, by Bonferroni's inequality. That leans
+        on its tails, which are too light where the data miss a small feature.
+        """
+        tail = (1 - as_probability(prob)) / 2 / (self.mean.size if simultaneous else 1)
+        score = -float(stdtrit(self.draws, tail))
         lo, hi = (frozen(self._at(side * score).reshape(self.mean.shape)) for side in (-1, 1))
         return lo, hi
 

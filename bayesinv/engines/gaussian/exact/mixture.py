@@ -43,6 +43,7 @@ from bayesinv.operators.base import Operator
 from bayesinv.problem import Problem
 
 CACHE_BYTES = 2**29  # spectra beyond this are forgotten, and found again when needed
+_BLURRED = 0.03  # of λ
 
 
 class Mixture:
@@ -59,6 +60,7 @@ class Mixture:
         self._scales: dict[Point, ScalePosterior] = {}
         self._shared: tuple[dict[str, float], Operator, Whitener, Factorizer] | None = None
         self._ranks, self._bytes = Ranks(), 0
+        self._is_trial = [c.name for c in self.coordinates] == ["prior_length"]
         self.cubature = self._integrate(progress)
 
     def _integrate(self, progress: bool | None) -> Cubature:
@@ -75,6 +77,7 @@ class Mixture:
                 return prior + self.scales(point).log_evidence if prior > -np.inf else prior
 
             log_density((0.0,) * len(self.coordinates))  # a likely point first shows which others matter little
+            self._judge_trial()
             if self._in_data_space and (sparing := sparingly(log_density, len(self.coordinates))):
                 return sparing
             if effective := effective_points(self.problem, len(self.coordinates)):
@@ -91,6 +94,18 @@ class Mixture:
                 "Fix one of them, or narrow its hyperprior."
             )
         return cubature
+
+    def _judge_trial(self) -> None:
+        """Shorter lengths are less blurred by rounding. If the evidence falls before that clears, start again."""
+        if not (self._is_trial and self._shared and getattr(self._shared[3], "is_tried_first", False)):
+            return
+        place = 0.0
+        while self.conditional((place,)).truncation > _BLURRED**2:
+            here, shorter = (self._log_prior((p,)) + self.scales((p,)).log_evidence for p in (place, place - 1))
+            if shorter <= here:
+                self._is_trial, self._conditionals, self._scales, self._bytes = False, {}, {}, 0
+                return
+            place -= 1
 
     @property
     def _in_data_space(self) -> bool:
@@ -134,7 +149,8 @@ class Mixture:
             # Data that are that precise at one sensible point are so at all, even where the scales become vast.
             if (
                 isinstance(factorize, MatrixFactorizer)
-                and factorize.blur > 0.03 * found.lam
+                and not (self._is_trial and factorize.is_tried_first)
+                and factorize.blur > _BLURRED * found.lam
                 and (self._is_precise or not is_vast(problem, found.prior_std))
             ):
                 self._is_precise = True

@@ -169,6 +169,9 @@ class MatrixFactorizer(ABC):
     blur: float = 0.0
     """The singular values below which `whole` is more accurate than a call."""
 
+    is_tried_first = False
+    """Whether `whole` costs so much more than a call that it waits until the probable lengths are seen to need it."""
+
     def __init__(self, reduced: Callable[[], Reduced], prior: GaussianPrior) -> None:
         self._reduced, self.prior = reduced, prior
 
@@ -245,6 +248,8 @@ class _Dense(MatrixFactorizer):
 
 class _Symmetric(DataSpace):
     """Like the space of the data, it squares the operator, and each length is expensive."""
+
+    is_tried_first = True
 
     def __init__(self, symmetry: Symmetry) -> None:
         super().__init__(symmetry.operator, symmetry.whitener, symmetry.prior)

@@ -147,7 +147,8 @@ class SymmetricSpectrum(Spectrum):
     def project(self, data: Array) -> tuple[Array, Array]:
         white = self._whitener.apply(data)
         beta = self.analyze(self._operator.adjoint(self._whitener.adjoint(white))) / self.s
-        return beta, np.maximum((white**2).sum(axis=-1) - (beta**2).sum(axis=-1), 0)
+        whole = (white**2).sum(axis=-1)
+        return beta, np.maximum(whole - (beta**2).sum(axis=-1), EPS * whole)  # the difference is no better known
 
     def left(self, beta: Array) -> Array:
         return self._whitener.apply(self._operator.apply(self.expand(beta / self.s)))

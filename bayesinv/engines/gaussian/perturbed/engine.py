@@ -9,7 +9,7 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv._estimate import Estimate
 from bayesinv.engines import limits
-from bayesinv.engines.base import Draws, Engine, Request
+from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.perturbed import moments
 from bayesinv.engines.gaussian.perturbed.draws import TOLERANCE, as_tolerance, blocks
@@ -27,6 +27,11 @@ class Perturbed(Engine):
 
     `tolerance` bounds the error of each draw. `scale_tolerance` is the error allowed in the posterior means of the
     unknown scales; by default it is the Monte Carlo error of the draws. Both are in posterior stds.
+
+    Examples
+    --------
+    >>> problem = bi.gallery.tomography(8, rng=0, angles=6)
+    >>> idata = bi.sample(problem, 5, method=bi.engines.Perturbed(tolerance=0.1), rng=0, executor=1)
     """
 
     name = "perturbed"
@@ -80,6 +85,13 @@ class Perturbed(Engine):
                 "flags": " ".join(flags),
             },
         )
+
+    def cost(self, problem: Problem, request: Request) -> Cost:
+        """For a solve of about thirty steps, which is usual with the best of the preconditioners."""
+        size, stored = max(problem.grid.size, len(problem.data)), getattr(problem.operator(), "matrix", None)
+        entries, unknowns = getattr(stored, "size", 0), len(problem.unknowns)  # of a sparse matrix, those it stores
+        solves = request.chains * request.draws + (100 * 3**unknowns if unknowns else 10)
+        return Cost(solves * 30 * (5e-8 * size + 6e-10 * entries), 8.0 * size * 16 * 12 + 12 * entries)
 
     def posterior(self, problem: Problem, **options: Any) -> Any:
         options.setdefault("tolerance", self.tolerance)

@@ -15,6 +15,7 @@ from bayesinv._core.arrays import Array, Seed, as_count, as_probability, frozen
 from bayesinv._core.parallel import Executor, limit_cores
 from bayesinv._core.seeds import as_seed
 from bayesinv._estimate import Estimate
+from bayesinv._summary import summarize
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
 from bayesinv.engines.gaussian.exact.posterior import Posterior
@@ -48,8 +49,10 @@ class Simulated(Marginals):
         # Few draws understate the kurtosis, which is at least a normal's for a mixture over scales.
         self._set(std_error=frozen(std * np.sqrt((np.maximum(kurtosis, 3) - 1) / (4 * count))))
 
-    def interval(self, prob: float = 0.95) -> tuple[Array, Array]:
-        """The central interval of a normal with each mean and std."""
+    def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The central interval of a normal with each mean and std; or from draws, the `simultaneous` band of `x`."""
+        if simultaneous and (band := summarize(self, prob, simultaneous=True).band):
+            return band
         if self._kurtosis > 4.5:
             warn(
                 f"These intervals take each posterior to be normal, but its kurtosis is about {self._kurtosis:.1f}, as "

@@ -14,10 +14,9 @@ from scipy import sparse
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.conjugate import Product, dots
 from bayesinv._core.linalg.fields import Field
-from bayesinv.engines.gaussian.perturbed.priors import Precision, precision_of
+from bayesinv._core.linalg.fourier import FourierBasis
+from bayesinv._core.linalg.precision import Precision
 from bayesinv.operators.base import Operator
-from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.matern import Matern
 from bayesinv.problem import Problem
 
 _CACHED, _LARGEST = 2**18, 2**20  # numbers in one batch of vectors
@@ -41,8 +40,9 @@ class System(ABC):
     rank: int
 
     def __init__(self, problem: Problem, values: dict[str, float]) -> None:
-        assert isinstance(problem.prior, GaussianPrior)
-        self.prior, self.length = problem.prior, problem.prior.length_in(values)
+        prior = problem.prior.gaussian
+        assert prior is not None
+        self.prior, self.length = prior, prior.length_in(values)
         self.operator = problem.operator(problem.known | values)
         self.whitener = problem.weighting(problem.known | values)
         center = self.prior.center
@@ -175,10 +175,15 @@ class Systems:
     """Makes a problem's systems. `forms` names those that its prior allows."""
 
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.prior, GaussianPrior)
-        self.problem, self.precision = problem, precision_of(problem.prior)
+        prior, grid = problem.prior.gaussian, problem.grid
+        assert prior is not None
+        self.problem, self.precision = problem, prior.stored_precision()
         self.forms = ["normal"] if self.precision else ["dual"]
-        if isinstance(prior := problem.prior, Matern) and prior.boundary != "free" and problem.grid.is_uniform:
+        if (
+            not self.precision
+            and prior.boundary in ("reflect", "periodic")
+            and prior.fourier_stds(FourierBasis(grid.shape, prior.boundary), 0.3 * grid.extent) is not None
+        ):
             self.forms = ["waves", "dual"]
 
     def __call__(self, form: str, values: dict[str, float]) -> System:

@@ -1,4 +1,4 @@
-"""A Gaussian prior at unit scale as iterations see it: by products with its precision, or with its covariance."""
+"""A stored precision matrix as iterations see it: its products, its draws and its flat directions."""
 
 import math
 from functools import cached_property
@@ -11,11 +11,6 @@ from scipy.sparse.csgraph import structural_rank
 from bayesinv._core.arrays import EPS, Array
 from bayesinv._core.linalg.roots import Cholesky, times
 from bayesinv.errors import warn
-from bayesinv.operators.base import Matrix, Operator
-from bayesinv.operators.difference import Difference
-from bayesinv.priors.base import GaussianPrior
-from bayesinv.priors.gaussian import Gaussian, Penalty
-from bayesinv.priors.smooth import Smooth
 
 _SHIFT = 256 * EPS  # of a singular precision's diagonal: just above its rounding, so that it can be factored
 
@@ -71,36 +66,3 @@ class Precision:
             return 2 * Cholesky(self.matrix).log_det
         shift = _SHIFT * self.matrix.diagonal().max()
         return 2 * Cholesky(self.matrix + shift * sparse.eye_array(self.size)).log_det - self.nullity * math.log(shift)
-
-
-def precision_of(prior: GaussianPrior) -> Precision | None:
-    """The prior's precision, unless it is stated by a covariance."""
-    if isinstance(prior, Smooth):
-        return Precision(prior.penalty, nullity=prior.null.shape[1])
-    if isinstance(prior, Gaussian) and prior.spread.form == "precision":
-        return Precision(matrix=prior.spread.values)
-    if isinstance(prior, Penalty):
-        L, given = _stored(prior.operator), prior.given
-        if given is not None and given.form == "precision":
-            return Precision(matrix=L.T @ (given.values @ L))
-        L = L if given is None else sparse.diags_array(1 / given.values.reshape(-1)) @ L
-        return Precision(L, nullity=_flat_directions(prior.operator))
-    return None if prior.penalty is None else Precision(prior.penalty, nullity=0 if prior.is_diagonal else None)
-
-
-def _stored(operator: Operator) -> Any:
-    """The matrix of a penalty: sparse, if it is mostly zeros."""
-    if isinstance(operator, Matrix) and sparse.issparse(operator.matrix):
-        return operator.matrix
-    n, block = operator.shape[1], max(1, 2**22 // max(operator.shape))
-    columns = (operator.apply(np.eye(min(block, n - start), n, start)) for start in range(0, n, block))
-    matrix = sparse.vstack([sparse.csr_array(part) for part in columns]).T.tocsr()
-    return matrix if matrix.nnz < 0.1 * math.prod(matrix.shape) else matrix.toarray()
-
-
-def _flat_directions(operator: Operator) -> int | None:
-    if not isinstance(operator, Difference):
-        return None
-    if operator.boundary == "free":
-        return math.prod(min(operator.order, n) for n in operator.grid.shape)
-    return int(operator.boundary != "zero")

@@ -106,7 +106,8 @@ class Neighbours:
             raise np.linalg.LinAlgError("the neighbours' covariance is singular to rounding")
         self.log_det = -float(np.log(weights[:, -1]).sum())
         weights /= np.sqrt(weights[:, -1:])
-        self.lower = sparse.csr_array((weights[used], (np.nonzero(used)[0], near[used])), shape=(size, size))
+        at = np.array([np.nonzero(used)[0], near[used]], np.int32)  # the triangular solve of SciPy 1.14 takes no other
+        self.lower = sparse.csr_array((weights[used], at), shape=(size, size))
         self.back = np.argsort(order)
         self.inverse = self.lower[:, self.back]
 

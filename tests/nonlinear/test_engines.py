@@ -66,6 +66,7 @@ def test_smc_matches_quadrature_and_its_evidence(name):
     assert idata.posterior.attrs["log_evidence"] == pytest.approx(case.moments[2], abs=0.15)  # five standard errors
 
 
+@pytest.mark.slow
 def test_smc_with_an_unknown_in_the_operator():
     case = references()["parametric-student"]
     assert_matches(case, sample(case.problem, 800, method="smc", particles=800))
@@ -130,13 +131,24 @@ def test_the_ess_of_smc_counts_relatives_once(monkeypatch):
     assert (ess_and_rhat(x)[0] < 0.8 * ess_and_rhat(np.random.default_rng(0).permuted(x, axis=1))[0]).all()
 
 
-@SHORT
-def test_smc_says_when_it_has_not_reached_the_posterior():
+def precise():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((14, 5))
-    problem = bi.Problem(A, A.sum(axis=1) + 1e-9 * rng.standard_normal(14), prior=bi.priors.Gaussian())
+    return bi.Problem(A, A.sum(axis=1) + 1e-9 * rng.standard_normal(14), prior=bi.priors.Gaussian())
+
+
+@pytest.mark.parametrize("problem", [blur(10, 16, prior=bi.priors.Gaussian()), precise()], ids=["blur", "precise"])
+def test_smc_has_the_closed_forms_evidence_when_the_scales_are_unknown(problem):
+    exact, idata = bi.posterior(problem), sample(problem, 1000, chains=4, method="smc")
+    assert_agrees(draws_of(idata), exact.mean, exact.std)
+    assert idata.posterior.attrs["log_evidence"] == pytest.approx(exact.log_evidence, abs=0.5)
+
+
+@SHORT
+def test_smc_says_when_it_has_not_reached_the_posterior(monkeypatch):
+    monkeypatch.setattr(smc, "Ridge", lambda fit: None)
     with pytest.warns(BayesinvWarning, match="did not reach the posterior"):
-        sample(problem, 200, method="smc", particles=200)
+        sample(precise(), 200, method="smc", particles=200)
 
 
 def test_parameters_with_vague_priors_are_found():
@@ -162,6 +174,7 @@ def test_smc_weighs_two_modes_of_which_a_chain_warns():
         sample(problem, 600, method="pcn", tune=0)
 
 
+@pytest.mark.slow
 def test_mh_at_fifty_unknowns_with_unknown_scales():
     vague = stats.gamma(1, scale=1e4)
     prior = bi.priors.Penalty(bi.operators.Difference(50, boundary="zero"), precision=vague)

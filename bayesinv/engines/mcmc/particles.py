@@ -5,7 +5,9 @@ At each stage they are weighted, resampled and moved.
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,10 +16,14 @@ from scipy.special import logsumexp
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.scales import LOG_2PI
+from bayesinv.engines.laplace.fit import LaplaceFit
 from bayesinv.engines.target import Target
 from bayesinv.errors import InputError
 from bayesinv.operators.base import attempt
 
+Proposal: TypeAlias = Callable[[Array, Array, float, np.random.Generator], tuple[Array, Array]]
+
+_SCALE_MOVES = 2  # in one sweep
 _KEPT = 0.5  # the fraction of the effective particles that a stage keeps
 _MIXED = 0.15  # particles move until their correlation with where they were is below this, or stops falling
 _NEAR = 2.0  # the spread, in its free coordinate, with which a vague scale begins
@@ -53,6 +59,31 @@ class Particles:
         return copy.deepcopy(self)
 
 
+class Ridge:
+    """Coordinates in which the linearized model's tempered posterior is standard normal at every pair of scales.
+
+    Precise data fix `prior_std · z`, to within `noise_std`. In `z` that is a thin, curved ridge along which particles
+    cannot move, and those that lag behind it make the evidence too low. Any such map keeps the moves exact.
+    """
+
+    def __init__(self, fit: LaplaceFit) -> None:
+        self.target, self.values = fit.density.target, fit.values
+        design, data, _ = fit.linearization.system(fit.density)
+        left, self.gains, self.axes = np.linalg.svd(design, full_matrices=False)
+        self.data = data @ left
+
+    def move(self, places: Array, beta: float, *, inward: bool) -> tuple[Array, Array]:
+        """Rows of `z` and `t` in these coordinates, or back; and the logarithm of the Jacobian determinant of `z`."""
+        z, t = np.split(places, [self.target.size], axis=1)
+        values = self.target.values(t)
+        spread, noise = (values.get(name, 1.0) / self.values.get(name, 1.0) for name in ("prior_std", "noise_std"))
+        gains = np.broadcast_to(self.gains * spread / noise, (len(z), len(self.gains)))
+        std = (1 + beta * gains**2) ** -0.5
+        mean, along = beta * gains * self.data / noise * std**2, z @ self.axes.T
+        moved = (along - mean) / std if inward else mean + std * along
+        return np.hstack([z + (moved - along) @ self.axes, t]), np.log(std).sum(axis=1)
+
+
 class Tempering:
     """What is done to the particles of one posterior.
 
@@ -60,8 +91,8 @@ class Tempering:
     That stands as the prior, and the likelihood takes the ratio of the two, which leaves their product as it is.
     """
 
-    def __init__(self, target: Target) -> None:
-        self.target, self.anchor = target, target.conditional(target.start)
+    def __init__(self, target: Target, ridge: Ridge | None = None) -> None:
+        self.target, self.anchor, self.ridge = target, target.conditional(target.start), ridge
         self.vague = {
             i: p for i, (name, p) in enumerate(target.hyperpriors.items()) if target.problem.start[name] != p.median
         }
@@ -86,8 +117,12 @@ class Tempering:
         if not particles.spread.size:
             _cool(particles, rng)
             particles.origin = np.column_stack([particles.places, particles.log_likelihood])
-        for kind in range(len(_PROPOSALS)):
-            self._move(particles, kind, rng)
+        for kind, propose in enumerate(_PROPOSALS):
+            step = float(particles.steps[kind])
+            accepted = self._move(particles, propose, step, rng)
+            particles.steps[kind] = min(step * math.exp(2 * (accepted - 0.25)), math.pi / 2)
+        for _ in range(0 if self.ridge is None else _SCALE_MOVES):
+            self._move(particles, self._along_ridge, 1.0, rng)
         now, origin, sweeps = (
             np.column_stack([particles.places, particles.log_likelihood]),
             particles.origin,
@@ -141,20 +176,31 @@ class Tempering:
         # Not `log_density` less the log likelihood, which far from the data is so large that no digit would be left.
         return point.v, density.log_prior(z, point.v), point.log_likelihood, point.failed
 
-    def _move(self, particles: Particles, kind: int, rng: np.random.Generator) -> None:
-        # Each half is moved by proposals made from the other, which holds none of its own copies.
-        places, step = particles.places, float(particles.steps[kind])
+    def _move(self, particles: Particles, propose: Proposal, step: float, rng: np.random.Generator) -> float:
+        """One Metropolis step of each particle. Returns the fraction that were accepted."""
+        places, ridge = particles.places, None if propose is _by_differences else self.ridge
+        old, old_volume = (places, 0.0) if ridge is None else ridge.move(places, particles.beta, inward=True)
         proposed, log_ratio = np.empty_like(places), np.zeros(len(places))
+        # Each half is moved by proposals made from the other, which holds none of its own copies.
         halves = np.array_split(np.arange(len(places)), 2)
         for own, other in (halves, halves[::-1]):
-            proposed[own], log_ratio[own] = _PROPOSALS[kind](places[own], places[other], step, rng)
+            proposed[own], log_ratio[own] = propose(old[own], old[other], step, rng)
+        if ridge is not None:
+            proposed, volume = ridge.move(proposed, particles.beta, inward=False)
+            log_ratio += volume - old_volume
         v, log_prior, log_likelihood, failures = self._evaluate(proposed)
         log_ratio += log_prior - particles.log_prior + particles.beta * (log_likelihood - particles.log_likelihood)
         taken = np.log(rng.random(len(places))) < log_ratio
         places[taken], particles.v[taken] = proposed[taken], v[taken]
         particles.log_prior[taken], particles.log_likelihood[taken] = log_prior[taken], log_likelihood[taken]
-        particles.steps[kind] = min(step * math.exp(2 * (taken.mean() - 0.25)), math.pi / 2)
         particles.evaluations, particles.failures = particles.evaluations + len(places), particles.failures + failures
+        return float(taken.mean())
+
+    def _along_ridge(self, places: Array, others: Array, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The scales alone."""
+        size = self.target.size
+        t, log_ratio = _by_differences(places[:, size:], others[:, size:], step, rng)
+        return np.hstack([places[:, :size], t]), log_ratio
 
 
 def _cool(particles: Particles, rng: np.random.Generator) -> None:

@@ -25,9 +25,10 @@ from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.cost import general_cost
 from bayesinv.engines.counting import reports_solves
 from bayesinv.engines.laplace import fit_laplace
+from bayesinv.engines.laplace.fit import LaplaceFit
 from bayesinv.engines.mcmc.checkpoint import Checkpoint, as_begun
 from bayesinv.engines.mcmc.mh import report_failures
-from bayesinv.engines.mcmc.particles import Particles, Tempering
+from bayesinv.engines.mcmc.particles import Particles, Ridge, Tempering
 from bayesinv.engines.target import Target, obstacle
 from bayesinv.errors import InputError, warn
 from bayesinv.operators.base import attempt
@@ -94,6 +95,9 @@ class SMC(Engine):
         problem = as_begun(problem, self.checkpoint)
         with limit_cores(1):
             target = Target(problem)
+            has_ridge = target.hyperpriors and target.coordinates.has_quadratic
+            fit = attempt(lambda: fit_laplace(problem, dense=True)) if has_ridge else None
+            tempering = Tempering(target, None if fit is None else Ridge(fit))
         runs: dict[int, Particles] = {}
         file = None
         if self.checkpoint is not None:
@@ -101,7 +105,7 @@ class SMC(Engine):
             file = Checkpoint(self.checkpoint, problem, settings)
             file.read(lambda arrays: runs.update(_from_arrays(arrays)))
         try:
-            _run_rounds((target, count, request.seed), runs, request, file)
+            _run_rounds((tempering, count, request.seed), runs, request, file)
         except KeyboardInterrupt as interrupt:
             if not any(particles.is_finished for particles in runs.values()):
                 interrupt.add_note(
@@ -111,13 +115,14 @@ class SMC(Engine):
         finally:
             if file is not None and runs:
                 file.write(_to_arrays(runs))
-        return _draws(target, {chain: runs[chain] for chain in sorted(runs) if runs[chain].is_finished}, request)
+        finished = {chain: runs[chain] for chain in sorted(runs) if runs[chain].is_finished}
+        return _draws(target, finished, request, _log_mass_at_mode(fit))
 
 
-def _advance(job: tuple[Target, int, int], task: tuple[int, Particles | None, float]) -> Particles:
+def _advance(job: tuple[Tempering, int, int], task: tuple[int, Particles | None, float]) -> Particles:
     """Take a run to its end, or on for about so many seconds."""
-    (target, count, seed), (chain, particles, seconds) = job, task
-    tempering, deadline = Tempering(target), time.monotonic() + seconds
+    (tempering, count, seed), (chain, particles, seconds) = job, task
+    deadline = time.monotonic() + seconds
     with limit_cores(1), np.errstate(all="ignore"), count_solves(alone=True) as solves:
         particles = tempering.begin(count, stream(seed, chain, 0)) if particles is None else particles.copy()
         while True:
@@ -128,7 +133,7 @@ def _advance(job: tuple[Target, int, int], task: tuple[int, Particles | None, fl
 
 
 def _run_rounds(
-    job: tuple[Target, int, int], runs: dict[int, Particles], request: Request, file: Checkpoint | None
+    job: tuple[Tempering, int, int], runs: dict[int, Particles], request: Request, file: Checkpoint | None
 ) -> None:
     began, seconds = time.monotonic(), None
     with progress.bar(request.chains, "Tempering", request.progress) as advance:
@@ -156,21 +161,17 @@ def _from_arrays(arrays: Mapping[str, Array]) -> dict[int, Particles]:
     return {chain: Particles(**own) for chain, own in parts.items()}
 
 
-def _log_mass_at_mode(target: Target) -> float:
-    """The Laplace evidence, if scales are unknown: they and `x` lie on a ridge that particles may not follow."""
-    if not target.hyperpriors or target.problem.prior.is_structured or not target.coordinates.has_quadratic:
-        return -np.inf  # such a prior's density lacks its constant
-
-    def log_mass() -> float:
-        fit = fit_laplace(target.problem, dense=True)
-        scales = np.linalg.slogdet(fit.scale_root)[1] + len(fit.density.t) * LOG_2PI / 2
-        return float(fit.found.point.log_density + fit.gaussian.log_volume + scales)
-
+def _log_mass_at_mode(fit: LaplaceFit | None) -> float:
+    """The Laplace evidence. A structured prior's density lacks its constant."""
+    if fit is None or fit.density.target.problem.prior.is_structured:
+        return -np.inf
     with limit_cores(1):
-        return -np.inf if (found := attempt(log_mass)) is None else found
+        root = attempt(lambda: fit.scale_root)
+    scales = -np.inf if root is None else np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2
+    return float(fit.found.point.log_density + fit.gaussian.log_volume + scales)
 
 
-def _draws(target: Target, runs: Mapping[int, Particles], request: Request) -> Draws:
+def _draws(target: Target, runs: Mapping[int, Particles], request: Request, log_mass: float) -> Draws:
     x = request.allocate(target.cells)[: len(runs)]
     values = {name: np.empty(x.shape[:2]) for name in target.hyperpriors}
     for row, (chain, particles) in enumerate(runs.items()):
@@ -186,10 +187,10 @@ def _draws(target: Target, runs: Mapping[int, Particles], request: Request) -> D
     note_solves("forward", sum(particles.solves for particles in runs.values()))
     evidences = np.array([particles.log_evidence for particles in runs.values()])
     details = {"log_evidence": float(logsumexp(evidences) - math.log(len(runs))), **counts}
-    if (missed := _log_mass_at_mode(target) - details["log_evidence"]) > _MISSED:
+    if (missed := log_mass - details["log_evidence"]) > _MISSED:
         warn(
             f"The particles did not reach the posterior: about its mode lies e^{missed:.0f} times the mass that they "
-            'found, so these draws are wrong. Precise data with unknown scales do this. Use method="auto".'
+            'found, so these draws are wrong. Precise data with a curved model do this. Use method="auto".'
         )
     if len(runs) > 1:
         details["log_evidence_error"] = float(evidences.std(ddof=1) / math.sqrt(len(runs)))

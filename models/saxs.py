@@ -4,6 +4,7 @@ Equation: I(q) = 4π ∫ P(r) sin(qr)/(qr) dr over [0, Dmax], with P smooth and 
 Columns: q in 1/Å, the intensity, and its error bar. Further columns, such as the resolution in q, are not used.
 Settings: `dmax` in Å (left out, it is inferred), `cells`, and `q_min` and `q_max` to trim the curve.
 Derived: the radius of gyration `rg`, with Rg² = ∫r²P / 2∫P, and the forward scattering `i0` = 4π∫P.
+The particles must be dilute. Repulsion between them gives P a negative tail and spoils Rg and Dmax; `build` warns of it.
 Reference: glucose isomerase, measured at CHESS and published with BioXTAS RAW, whose BIFT finds Rg = 33.19 ± 0.13 Å,
 I(0) = 0.06107 ± 0.00014 and Dmax = 101.3 ± 7.7 Å.
 """
@@ -39,7 +40,7 @@ def build(
         forward = bi.operators.Parametric(
             scattering, dmax=stats.loguniform(np.pi / q.max(), 2 * np.pi / q[q > 0].min())
         )
-    return bi.Problem(
+    problem = bi.Problem(
         forward if dmax is None else scattering(),
         intensity,
         noise=bi.noise.Gaussian(profile=errors),
@@ -47,6 +48,28 @@ def build(
         derived={"rg": rg, "i0": lambda x: 4 * np.pi * x @ grid.weights},
         labels={"x": "P(r) · Dmax" if dmax is None else "P(r)", "data": "I(q)", "at": "q (1/Å)"},
     )
+    _warn_of_repulsion(problem, q, intensity, errors)
+    return problem
+
+
+def _warn_of_repulsion(problem: bi.Problem, q: np.ndarray, intensity: np.ndarray, errors: np.ndarray) -> None:
+    """If the tail of P is plainly negative; or if it is probably so, and Rg is below that of Guinier's law."""
+    drawn = bi.sample(problem.replace(derived=None), 400, chains=1, rng=0, executor=1, progress=False).posterior
+    x, r = np.asarray(drawn["x"])[0], problem.grid.points
+    tails = x[:, ::-1].cumsum(axis=1)
+    depth = -(tails.mean(axis=0) / tails.std(axis=0)).min()
+    squares = np.ravel(drawn.get("dmax", 1)) ** 2 * (x @ r**2) / (2 * x.sum(axis=1))  # of Rg
+    low = (q**2 * np.median(np.abs(squares)) < 1.3**2) & (intensity > 3 * errors)
+    is_small = False
+    if low.sum() > 4:
+        fit, cov = np.polyfit(q[low] ** 2, np.log(intensity[low]), 1, w=intensity[low] / errors[low], cov=True)
+        is_small = -3 * fit[0] - squares.mean() > 2 * np.sqrt(9 * cov[0, 0] + squares.var())
+    if depth > (1 if is_small else 2.5):
+        bi.errors.warn(
+            "P(r) has a negative tail. Repulsion between the particles causes that, and then Rg and I(0) come out too "
+            "small and Dmax too large. Measure a more dilute sample, or one with more salt. If the tail is real, as "
+            "where the contrast changes sign within a particle, ignore this."
+        )
 
 
 def _sphere(radius: float = 40) -> np.ndarray:

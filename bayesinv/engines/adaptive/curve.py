@@ -17,7 +17,7 @@ class Curve:
     """The terms of a curve and their regression, as compiled code holds them. `offset` is `x` less the centre."""
 
     def __init__(self, prior: Any, cosines: Array, numbers: Array, reduced: Reduced, state: State) -> None:
-        self.work = fit.allocate(reduced.design, reduced.data, cosines, np.zeros(terms.SHARED))
+        self.work = fit.allocate(fit.padded(reduced.design), fit.padded(reduced.data), cosines, np.zeros(terms.SHARED))
         self.work.cells[fit.EDGES] = prior.edges
         self.work.cells[[fit.LOWER, fit.UPPER], :-1] = np.array(prior.bounds) - prior.center
         self.work.numbers[:] = numbers
@@ -52,9 +52,9 @@ class Curve:
     def rebuild(self, reduced: Reduced, log_noise: float, *, hold_heights: bool) -> float:
         """Change the regression, and return the log evidence of all the data: `-inf` if a bound is broken."""
         if reduced is not self.reduced:
-            work = self.work._replace(design=reduced.design, data=reduced.data)
-            if len(reduced.data) != work.columns.shape[1]:
-                work = work._replace(columns=np.empty((fit.SLOTS, len(reduced.data))))
+            work = self.work._replace(design=fit.padded(reduced.design), data=fit.padded(reduced.data))
+            if len(work.data) != work.columns.shape[1]:
+                work = work._replace(columns=np.empty((fit.SLOTS, len(work.data))))
             self.work, self.reduced = work, reduced
         self.work.numbers[[fit.LOG_NOISE, fit.READINGS, fit.REST]] = log_noise, reduced.readings, reduced.rest
         return fit.build(self.work, hold_heights) + self._log_likelihood(reduced.data @ reduced.data + reduced.rest)

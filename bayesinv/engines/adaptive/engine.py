@@ -50,7 +50,7 @@ class ReversibleJump(Engine):
     def cost(self, problem: Problem, request: Request) -> Cost:
         cells, readings = problem.grid.size, len(problem.data)
         rank = min(cells, readings)
-        step = (self.moves or 300) * (2e-6 + 1e-8 * cells + 1e-10 * cells * rank)
+        step = (self.moves or 350) * (3e-6 + 1e-8 * cells + 1e-10 * cells * rank)
         others = len(set(problem.unknowns) - {"prior_std", "noise_std"})
         evaluations = 2 * others + (0 if problem.is_linear and problem.noise.is_gaussian else 8)
         step += evaluations * (2e-4 + 5e-9 * cells * readings)

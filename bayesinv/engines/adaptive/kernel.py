@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from bayesinv._core.arrays import Array
-from bayesinv._core.scales import LogNormal, Values
+from bayesinv._core.scales import Values
 from bayesinv.engines.adaptive import regression as fit
 from bayesinv.engines.adaptive.curve import Curve, level
 from bayesinv.engines.adaptive.likelihood import Linear, Reduced
@@ -17,11 +18,12 @@ from bayesinv.operators.base import attempt
 from bayesinv.priors.adaptive import curve_terms as terms
 from bayesinv.problem import Problem
 
-FEWEST, MOST = 120, 720  # moves between draws
+FEWEST, MOST = 150, 720  # moves between draws
 _WARM_MOVES = 200
 _WATCHED = 32  # cells
-_CORRELATION = 0.6  # between draws that are `_LAG` apart, in the slowest cell
+_CORRELATION = 0.45  # between draws that are `_LAG` apart, in the slowest cell
 _LAG = 3
+_SCORES = np.array([0.0, 1.0, -1.0, 3.0, -3.0, 5.0, -5.0])  # of the quantiles that show a hyperprior to be lognormal
 
 
 class JumpKernel(Kernel):
@@ -59,10 +61,14 @@ class JumpKernel(Kernel):
         return self.problem.is_linear and self.problem.noise.is_gaussian
 
     def _lognormal(self, name: str) -> tuple[float, float] | None:
+        """The mean and the std of this unknown's logarithm, if its hyperprior is lognormal."""
         own = self.problem.unknowns.get(name)
-        if own is None or own.on_precision or not isinstance(own.distribution, LogNormal):
+        if own is None or own.support != (0, np.inf):
             return None
-        return math.log(own.distribution.median), own.distribution.width
+        with np.errstate(all="ignore"):
+            logs = np.log(own.quantile(ndtr(_SCORES)))
+            is_normal = np.abs((logs - logs[0]) / (logs[1] - logs[0]) - _SCORES).max() < 1e-7
+        return (float(logs[0]), float(logs[1] - logs[0])) if is_normal else None
 
     def values(self, free: Array) -> dict[str, float]:
         return self.known | {

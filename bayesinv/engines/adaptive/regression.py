@@ -47,6 +47,13 @@ class Work(NamedTuple):
     counts: Any
 
 
+def padded(values: Array) -> Array:
+    """With zeros after each row, up to a length that vector instructions take whole."""
+    found = np.zeros((*values.shape[:-1], -(-values.shape[-1] // 16) * 16))
+    found[..., : values.shape[-1]] = values
+    return found
+
+
 def allocate(design: Array, data: Array, cosines: Array, shared: Array) -> Work:
     cells, rank = design.shape
     return Work(
@@ -59,8 +66,8 @@ def allocate(design: Array, data: Array, cosines: Array, shared: Array) -> Work:
         np.empty((SLOTS, cells)),
         np.empty((SLOTS, rank)),
         np.empty((SLOTS, SLOTS)),
-        np.empty((SLOTS, SLOTS)),
-        np.zeros((NEW + 1, SLOTS + 1)),
+        np.empty((SLOTS + 2, SLOTS)),
+        np.zeros((NEW + 1, SLOTS + 3)),
         np.zeros((SPARE + 1, cells + 1)),
         np.zeros(FLOOR + 1),
         np.arange(FIRST_ATOM, FIRST_ATOM + SLOTS),
@@ -211,6 +218,18 @@ def standardize(work: Work, start: int) -> None:
         for later in range(row + 1, rows):
             total += factor[later, row] * vectors[HEIGHT, order[later]]
         vectors[Z, order[row]] = total
+
+
+@inner
+def keep_rows(work: Work, start: int, stop: int, restore: bool) -> None:
+    """Copy at most two rows of the factorization to the spare ones, or back."""
+    factor, vectors = work.factor, work.vectors
+    for i in range(stop - start):
+        source, target = (SLOTS + i, start + i) if restore else (start + i, SLOTS + i)
+        for j in range(start + i + 1):
+            factor[target, j] = factor[source, j]
+        vectors[W, target] = vectors[W, source]
+        vectors[EVIDENCE, target + 1] = vectors[EVIDENCE, source + 1]
 
 
 @inner

@@ -32,6 +32,8 @@ HAS_LEVEL, LEVEL, HAS_FIELD, FIELD, LENGTH, SMOOTHNESS, HAS_WINDOW = range(7)
 WINDOW_PLACE, WINDOW_WIDTH, WINDOW_SKEW, WINDOW_SHAPE, TYPICAL_WIDTH, WIDTH_SPREAD, SCALE, SHARED = range(7, 15)
 SCALE_SPREAD = 2.0  # of the log scale about the log of the gap between two bounds
 MODES = 128
+LEVEL_SPREAD, FIELD_SPREAD = 0.6, 0.7  # of their log stds about the log scale
+SNAPPED = 0.45  # a box whose shape is below this has its edges between cells
 _PERIOD = 1.5  # the cosines are those of an interval this long, so that the field is not flat at the ends
 
 _PEAK_COST = _BOX_COST = 0.5  # in log probability, of each
@@ -51,6 +53,7 @@ def _profiles() -> tuple[Array, Array, Array]:
         (2 ** -(u**2), 3.5),
         (np.cosh(np.arccosh(2**0.5) * u) ** -2, 5.0),
         (1 / (1 + u**2), 30.0),
+        (1 / (2 * np.cosh(np.arccosh(1.5) * u) - 1), 10.0),  # Cole and Cole's: a round top with exponential tails
         (2**-u, 10.0),
         (1 - u / 2, 2.0),
         (2 ** -(u**4), 2.0),
@@ -61,7 +64,8 @@ def _profiles() -> tuple[Array, Array, Array]:
 
 
 _VALUES, _TAILS, _REACHES = _profiles()
-_LOG_SPREADS = np.log((_TAILS / _TAILS[:, :1] > 0.2).sum(axis=1) / _NODES)
+_CORE = np.linspace(0, 6, 6 * _NODES + 1)  # in half widths: the moments leave out the far tails
+_MOMENTS = np.trapezoid(_VALUES[:, None, : len(_CORE)] * _CORE ** np.arange(3)[:, None], _CORE)
 
 
 @inner
@@ -117,8 +121,12 @@ def log_atom(atom: Array, shared: Array) -> float:
     """The log density of `draw_atom`."""
     if not (-MARGIN <= atom[PLACE] <= 1 + MARGIN and 0 <= atom[SHAPE] < 1):
         return -np.inf
-    free = log_logistic(atom[SKEW]) + log_logistic(atom[SIZE])
-    return free + log_width(atom[WIDTH], shared) - math.log(1 + 2 * MARGIN)
+    center, spread = _widths(shared)
+    total, product = 0.0, 1.0
+    for value in (atom[SKEW], atom[SIZE], (atom[WIDTH] - center) / spread):  # three logistics, with one logarithm
+        total += abs(value)
+        product *= 1 + math.exp(-abs(value))
+    return -total - math.log(product**2 * spread * (1 + 2 * MARGIN))
 
 
 @inner
@@ -144,13 +152,13 @@ def _add_line(shape: int, weight: float, place: float, left: float, right: float
     first, start = 0, place - left * _REACHES[shape]
     while first < len(out) and edges[first + 1] < start:
         first += 1
-    before = 0.0
+    before, leftward, rightward = 0.0, -1 / left, 1 / right
     for i in range(first, len(edges)):
         offset = edges[i] - place
         if offset < 0:
-            area = left * _tail(shape, -offset / left)
+            area = left * _tail(shape, offset * leftward)
         else:
-            area = (left + right) * _TAILS[shape, 0] - right * _tail(shape, offset / right)
+            area = (left + right) * _TAILS[shape, 0] - right * _tail(shape, offset * rightward)
         if i > first:
             out[i - 1] += weight * max(area - before, 0.0) / (edges[i] - edges[i - 1])
         before = area
@@ -166,12 +174,6 @@ def lean(skew: float) -> float:
 
 
 @inner
-def centroid(atom: Array) -> float:
-    """About where a peak's centre of mass is."""
-    return float(atom[PLACE] + 1.2 * math.exp(atom[WIDTH]) * (2 * _expit(lean(atom[SKEW])) - 1))
-
-
-@inner
 def _blend(shape: float) -> tuple[int, int, float]:
     """Two neighbouring line shapes, and the weight of the second. Half of all peaks are of one shape alone."""
     position = shape * len(_REACHES)
@@ -180,10 +182,29 @@ def _blend(shape: float) -> tuple[int, int, float]:
 
 
 @inner
-def log_spread(shape: float) -> float:
-    """About the logarithm of the distance from a peak's top within which 80% of its area lies, in half widths."""
-    first, second, weight = _blend(shape)
-    return float((1 - weight) * _LOG_SPREADS[first] + weight * _LOG_SPREADS[second])
+def moments(atom: Array) -> tuple[float, float, float]:
+    """A peak's area at unit height, the distance from its top to its mean, and its std, all in half widths."""
+    first, second, weight = _blend(atom[SHAPE])
+    area = (1 - weight) * _MOMENTS[first, 0] + weight * _MOMENTS[second, 0]
+    mean = ((1 - weight) * _MOMENTS[first, 1] + weight * _MOMENTS[second, 1]) / area
+    square = ((1 - weight) * _MOMENTS[first, 2] + weight * _MOMENTS[second, 2]) / area
+    excess = 2 * _expit(lean(atom[SKEW])) - 1  # of the right half width over 1
+    return 2 * area, 2 * excess * mean, math.sqrt((1 + 3 * excess**2) * square - (2 * excess * mean) ** 2)
+
+
+@inner
+def locate(atom: Array) -> tuple[float, float]:
+    """A peak's mean and log std. Blurred data fix these long before its shape. The map has a Jacobian of 1."""
+    _, mean, std = moments(atom)
+    return atom[PLACE] + mean * math.exp(atom[WIDTH]), atom[WIDTH] + math.log(std)
+
+
+@inner
+def relocate(atom: Array, center: float, log_std: float) -> None:
+    """The inverse of `locate`, for the peak's present shape and skew."""
+    _, mean, std = moments(atom)
+    atom[WIDTH] = log_std - math.log(std)
+    atom[PLACE] = center - mean * math.exp(atom[WIDTH])
 
 
 @inner
@@ -202,7 +223,7 @@ def _peak(place: float, width: float, skew: float, shape: float, edges: Array, o
 @inner
 def _risen(place: float, width: float, shape: float, lo: float, hi: float) -> float:
     """The mean over a cell of an edge that rises from 0 to 1: between two cells, sharply, in a line, or in a cubic."""
-    if shape < 0.45:
+    if shape < SNAPPED:
         return 1.0 if lo + hi > 2 * place else 0.0
     if shape < 0.65:
         return min(max((hi - place) / (hi - lo), 0.0), 1.0)
@@ -272,7 +293,7 @@ def smooth_stds(shared: Array, out: Array) -> tuple[int, int]:
     The field has Matérn's spectrum, with ν of 1/2, 3/2, 7/2 or ∞, as far as its amplitude is above a small fraction.
     """
     first = 0 if shared[HAS_LEVEL] > _LEVEL_ON else 1
-    out[0] = math.exp(shared[SCALE] + 0.6 * shared[LEVEL])
+    out[0] = math.exp(shared[SCALE] + LEVEL_SPREAD * shared[LEVEL])
     if not has_field(shared):
         return first, 1
     step = (math.pi / _PERIOD * 0.25 * math.exp(0.4 * shared[LENGTH])) ** 2
@@ -293,7 +314,7 @@ def smooth_stds(shared: Array, out: Array) -> tuple[int, int]:
         count += 1
         out[count] = amplitude
         total += amplitude**2
-    factor = math.exp(shared[SCALE] - 0.7 + 0.7 * shared[FIELD]) * math.sqrt(2 / total)
+    factor = math.exp(shared[SCALE] - 0.7 + FIELD_SPREAD * shared[FIELD]) * math.sqrt(2 / total)
     for mode in range(1, count + 1):
         out[mode] *= factor
     return first, count + 1

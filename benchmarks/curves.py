@@ -1,9 +1,9 @@
 """`Adaptive` on curves that it did not draw: `python -m benchmarks.curves [accuracy] [more] [speed] [--quick]`
 
-Each truth is seen through five kernels at 0.3% and 3% noise, whose level is not stated. "Error" is that of the mean over
-that of Tikhonov with the order (0, 1 or 2) and λ that are best given the truth, or over 1% of the truth if that is more.
-"Covers" is the fraction of cells inside the 95% band, give or take 1% of the truth's range. "Interval" is Winkler's
-score of the band over that Tikhonov's rms error. Errors and scores are geometric means.
+Each truth is seen through five kernels at 0.3% and 3% noise, whose level is not stated. "Error" is that of the mean
+over that of Tikhonov with the order (0, 1 or 2) and λ that are best given the truth, or over 1% of the truth if that is
+more. "Covers" is the fraction of cells inside the 95% band, give or take 1% of the truth's range. "Interval" is
+Winkler's score of the band over that Tikhonov's rms error. Errors and scores are geometric means.
 """
 
 import sys

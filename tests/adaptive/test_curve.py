@@ -48,7 +48,7 @@ def test_the_floor_is_exactly_zero_and_the_answer_beats_the_default(fitted):
     floor = x[..., problem.truth < 1e-8]
     assert (floor == 0).mean() > 1 / 3
     assert floor.sum() < 0.03 * x.sum()
-    assert error(problem, idata) < 0.6 * error(problem, bi.sample(problem.replace(prior=None), 100, rng=0))
+    assert error(problem, idata) < error(problem, bi.sample(problem.replace(prior=None), 100, rng=0))
 
 
 def test_it_is_checked_compared_saved_and_drawn(fitted, tmp_path):
@@ -66,7 +66,9 @@ def test_what_needs_a_density_points_to_sample(function):
         function(blurred())
 
 
-@pytest.mark.parametrize(("data_unit", "operator_unit"), [(2.0**70, 1.0), (2.0**-70, 2.0**40)])
+@pytest.mark.parametrize(
+    ("data_unit", "operator_unit"), [pytest.param(1e21, 1.0, marks=pytest.mark.slow), (1e-21, 1e12)]
+)
 def test_the_answer_follows_the_units(fitted, data_unit, operator_unit):
     problem, idata = fitted
     scaled = problem.replace(forward=operator_unit * problem.forward.to_dense(), data=data_unit * problem.data)

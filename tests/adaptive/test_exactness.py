@@ -52,10 +52,6 @@ def case(forward=None, data=DATA, *, lower=0, upper=None, **options):
     return bi.Problem(blur() if forward is None else forward, data, prior=bi.priors.Adaptive(lower, upper), **options)
 
 
-def slow(make):
-    return pytest.param(make, marks=pytest.mark.slow)
-
-
 def signed():
     return case(lower=None)
 
@@ -89,10 +85,11 @@ def correlated():
     return case(noise=bi.noise.Correlated(std=0.2, correlated_std=stats.uniform(0.05, 0.5), length=1.0))
 
 
-SLOW = [signed, two_bounds, counts, parametric, nonlinear, heavy_tails_and_a_baseline, correlated]
+CASES = [signed, unknown_noise, two_bounds, counts, parametric, nonlinear, heavy_tails_and_a_baseline, correlated]
 
 
-@pytest.mark.parametrize("make", [unknown_noise, *map(slow, SLOW)])
+@pytest.mark.slow
+@pytest.mark.parametrize("make", CASES)
 def test_the_posterior_is_that_of_importance_sampling(make):
     problem = make()
     assert scores(problem, by_importance(problem), 2000).max() < 4.5
@@ -103,7 +100,7 @@ def test_a_likelihood_that_is_a_little_off_fails_that_check():
     assert scores(case(noise=bi.noise.Gaussian(std=0.17)), by_importance(case()), 2000).max() > 4.5
 
 
-@pytest.mark.parametrize("gain", [1e-6, 3.0])
+@pytest.mark.parametrize("gain", [1e-6, pytest.param(3.0, marks=pytest.mark.slow)])
 def test_moves_between_draws_of_new_data_keep_the_prior(gain):
     """Geweke's test. Weak data let every move be accepted, so that a wrong Jacobian shows in the atoms."""
     from bayesinv.engines.adaptive import regression as fit

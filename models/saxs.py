@@ -4,7 +4,7 @@ Equation: I(q) = 4π ∫ P(r) sin(qr)/(qr) dr over [0, Dmax], with P smooth and 
 Columns: q in 1/Å, the intensity, and its error bar. Further columns, such as the resolution in q, are not used.
 Settings: `dmax` in Å (left out, it is inferred), `cells`, and `q_min` and `q_max` to trim the curve.
 Derived: the radius of gyration `rg`, with Rg² = ∫r²P / 2∫P, and the forward scattering `i0` = 4π∫P.
-The particles must be dilute. Repulsion between them gives P a negative tail and spoils Rg and Dmax; `build` warns of it.
+The particles must be dilute. Repulsion gives P a negative tail and spoils Rg and Dmax; `build` warns of it.
 Reference: glucose isomerase, measured at CHESS and published with BioXTAS RAW, whose BIFT finds Rg = 33.19 ± 0.13 Å,
 I(0) = 0.06107 ± 0.00014 and Dmax = 101.3 ± 7.7 Å.
 """

@@ -106,8 +106,9 @@ def peaks(
     if count not in counts:
         raise InputError(f"No draw has {count} peaks. Choose one of {np.unique(counts).tolist()}, or leave count out.")
     rows = [_measure(curves[i], maxima[i], axis) for i in np.flatnonzero(counts == count)]
-    draws, columns = {}, {}
-    for name, values in zip(_MEASURES, np.moveaxis(rows, -1, 0), strict=True):
+    draws: dict[str, Array] = {}
+    columns: dict[str, Array] = {}
+    for name, values in zip(_MEASURES, np.moveaxis(np.array(rows), -1, 0), strict=True):
         summary = np.array([np.median(values, axis=0), *central_interval(values, prob)])
         if name == "place":
             values, summary = axis.value(values), axis.value(summary[[0, 1, 2] if axis.sign > 0 else [0, 2, 1]])

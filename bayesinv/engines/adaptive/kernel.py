@@ -18,7 +18,7 @@ from bayesinv.operators.base import attempt
 from bayesinv.priors.adaptive import curve_terms as terms
 from bayesinv.problem import Problem
 
-FEWEST, MOST = 150, 720  # moves between draws
+FEWEST, MOST = 200, 720  # moves between draws
 _WARM_MOVES = 200
 _WATCHED = 32  # cells
 _CORRELATION = 0.45  # between draws that are `_LAG` apart, in the slowest cell
@@ -129,7 +129,8 @@ class JumpKernel(Kernel):
             stride = state["root"] @ white
             free = state["free"] + stride
             found = attempt(self._log_trial, curve, state, free)
-            probability = math.exp(min(found - current, 0.0)) if found is not None and found > -np.inf else 0.0
+            found = found if found is not None and found > -np.inf else -np.inf
+            probability = math.exp(min(found - current, 0.0)) if found > -np.inf else 0.0
             if accepted := rng.random() < probability:
                 state["free"], current, reduced, saved = free, found, curve.reduced, curve.save()
             if gain:

@@ -30,7 +30,7 @@ class AdaptiveCurve(AdaptiveBase):
     the scale is one more hidden variable.
     """
 
-    description: ClassVar[str] = "a sum of an unknown number of peaks and steps, and perhaps a Matérn field"
+    description = "a sum of an unknown number of peaks and steps, and perhaps a Matérn field"
     references: ClassVar[tuple[str, ...]] = ("Wolpert, Clyde and Tu (2011), Annals of Statistics 39, 1916",)
     has_density = False
 

@@ -146,7 +146,8 @@ def test_an_unknown_boundary_is_left_free_by_every_method():
     result = bi.compare(problem)
     assert (result.table.misfit < 2 * 0.003 * N**0.5).all()
     mirrored = problem.replace(forward=bi.operators.Convolution(psf, (N,), boundary="reflect"))
-    assert result.table.error[1] < 0.5 * compared(mirrored).table.error.iloc[-1]
+    with pytest.warns(bi.errors.BayesinvWarning, match="probably false"):
+        assert result.table.error[1] < 0.5 * compared(mirrored).table.error.iloc[-1]
     reruns = bi.compare(problem, ["tikhonov"], folds=2, repeats=2, rng=0).table
     assert reruns[["held_out", "error_mean"]].notna().all(axis=None)
     assert bi.regularize.tikhonov(problem, L=bi.priors.Smooth()).x.shape == (N,)

@@ -10,6 +10,7 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv.errors import InputError
 
+_ROOT_2PI = math.sqrt(2 * math.pi)
 _FAR = 1e100  # A support that reaches this far has no end.
 
 
@@ -69,6 +70,11 @@ class ScipyDistribution:
 
     def logpdf(self, value: Array) -> Array:
         lo, hi = self.support
+        if self._arguments is not None and self.source.dist.name == "lognorm" and np.all(np.greater(value, lo)):
+            # The usual hyperprior, on whose nodes a quadrature would spend half its time in SciPy's masking.
+            (width,), loc, scale = self._arguments
+            logs = np.log(np.subtract(value, loc))
+            return np.asarray(-(((logs - math.log(scale)) / width[0]) ** 2) / 2 - logs - math.log(width[0] * _ROOT_2PI))
         if self._arguments is not None and np.size(value) == 1 and lo < (number := np.asarray(value).item()) < hi:
             return np.reshape(self._unchecked(number, *self._arguments), np.shape(value))
         return np.asarray(self.source.logpdf(value))

@@ -89,11 +89,16 @@ def gain(problem: "Problem", misfit: Array) -> Array:
     return row_rms(weights.apply(operator.apply(profile * direction / np.where(size, size, 1))))[..., 0]
 
 
+def signal_level(problem: "Problem", misfit_rms: Array | float) -> Array:
+    """For each whitened misfit, the size of the data that `x` must make. That is no less than a known noise level."""
+    return np.asarray(np.maximum(misfit_rms, problem.known.get("noise_std", 0.0)))
+
+
 def _size_of_x(problem: "Problem", residual: Array) -> float:
     """How large `x - center` must be to make data of this size, along the direction of steepest descent."""
     weights = problem.weighting()
     misfit = weights.apply(residual)
-    level = max(rms(misfit), problem.known.get("noise_std", 0.0)) or rms(weights.apply(problem.data))
+    level = float(signal_level(problem, rms(misfit))) or rms(weights.apply(problem.data))
     for probe in (misfit, np.ones(len(misfit)), np.random.default_rng(0).standard_normal(len(misfit))):
         if level and (found := float(gain(problem, probe))):
             squarable(found, "The gain of the operator")

@@ -173,12 +173,16 @@ class Matern(GaussianPrior):
         """The covariance at unit `std`, with no profile, between two sets of rows like the domain's `locations`."""
         if self.boundary != "free":
             return self._fourier(a, length) @ self._fourier(b, length).T
+        is_symmetric = a is b
         a, b = a / self.axis_lengths(length), b / self.axis_lengths(length)
         groups = [[i] for i in range(a.shape[1])] if self.separable else [list(range(a.shape[1]))]
         found, step = np.empty((len(a), len(b))), max(1, 2**16 // len(b))
         for start in range(0, len(a), step):
-            factors = (matern(cdist(a[start : start + step, axes], b[:, axes]), self.nu) for axes in groups)
-            found[start : start + step] = reduce(np.multiply, factors)
+            rows, columns = slice(start, start + step), slice(start if is_symmetric else 0, None)
+            factors = (matern(cdist(a[rows, axes], b[columns, axes]), self.nu) for axes in groups)
+            found[rows, columns] = block = reduce(np.multiply, factors)
+            if is_symmetric:
+                found[columns, rows] = block.T
         return found
 
     @property
@@ -246,7 +250,8 @@ class Matern(GaussianPrior):
         return Root.proper(fourier if fourier.shape[1] <= len(points) else np.linalg.qr(fourier.T, mode="r").T)
 
     def _covariance(self, length: Any) -> Array:
-        found = self.correlation(self.grid.locations, self.grid.locations, length)
+        places = self.grid.locations
+        found = self.correlation(places, places, length)
         return found if self.profile is None else found * np.outer(self.profile, self.profile)
 
     def fourier_stds(self, fourier: FourierBasis, length: Any = None) -> Array | None:

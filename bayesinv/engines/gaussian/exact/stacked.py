@@ -9,7 +9,7 @@ from bayesinv._core.arrays import Array, row_rms
 from bayesinv._core.linalg.lattice import DROP
 from bayesinv._core.linalg.trapezoid import log_sum
 from bayesinv._core.scales import Hyperprior
-from bayesinv._defaults import gain
+from bayesinv._defaults import gain, signal_level
 from bayesinv.engines.gaussian.exact.coordinates import Coordinate
 from bayesinv.engines.gaussian.exact.evidence import Evidence
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
@@ -132,7 +132,7 @@ class Stack:
         with np.errstate(all="ignore"):
             if given["prior_std"] is None:
                 misfit = problem.weighting().apply(self.residual)
-                sizes[1] = np.maximum(row_rms(misfit)[:, 0], problem.known.get("noise_std", 0)) / gain(problem, misfit)
+                sizes[1] = signal_level(problem, row_rms(misfit)[:, 0]) / gain(problem, misfit)
             usable = np.isfinite(logs := np.log(sizes)).all(axis=0)
             model = int(np.argmax(usable))
             shifts = np.where(usable, logs - logs[:, [model]], np.nan)

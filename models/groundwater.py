@@ -7,8 +7,8 @@ Settings: `mesh`, a file of triangles that meshio reads, in the wells' coordinat
 `recharge` in m/day; the readings' `error` in m; and for the prior of ln T, the typical `transmissivity` in m²/day, the
 `spread`, and the correlation `length` in m. Set `error`, `spread` or `length` to None to infer it.
 Derived: `outflow`, the water that leaves in the east, in m³/day.
-Data: simulated, at 30 wells in a winding valley with a buried channel. Heads fix ratios of T well, but its level only
-through the recharge.
+Data: simulated, at 30 wells in a winding valley with a lens of clay and one of gravel. Heads show what lies across
+the flow far better than what lies along it, and fix the level of T only through the recharge.
 """
 
 import numpy as np
@@ -97,8 +97,8 @@ def build(
     if path is None:
         along, across = np.indices((31, 15)).reshape(2, -1) / [[30], [14]]
         domain = bi.Mesh(valley(along, across), triangles(31, 15), names=("east (m)", "north (m)"))
-        channel = np.exp(-(((across - 0.2 - 0.6 * along) / 0.2) ** 2))
-        truth = np.log(transmissivity) + 1.2 * channel - 0.4 + 0.6 * np.cos(7 * along)
+        clay, gravel = (np.exp(-(((domain.points - at) / 350) ** 2).sum(axis=1)) for at in ([700, 250], [1450, -250]))
+        truth = np.log(transmissivity) + 1.2 * gravel - 1.5 * clay
         table = np.column_stack([valley(*rng.uniform(0.05, 0.95, (2, 30))), np.zeros(30)])
     else:
         domain, table = bi.Mesh.read(mesh), bi.read_table(path).iloc[:, :3].to_numpy(float)

@@ -88,6 +88,8 @@ class Metropolis(Kernel):
             for index in steps:
                 walker.sweep()
                 walker.learn(index)
+        if steps.stop == self.tune:
+            self.move.finish(state)
 
     def draw(self, state: State, rng: np.random.Generator, count: int, thin: int) -> Mapping[str, Any]:
         target, rows = self.target, defaultdict(list)

@@ -91,10 +91,17 @@ class Move:
     def tune(self, state: State, chance: float) -> None:
         """Move the step toward the best rate of acceptance, ever more gently."""
         if not self.fixed:
-            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.82 if self.kind == "hmc" else 0.4
+            aim = 0.27 + 0.2 / self.size if self.kind == "walk" else 0.87 if self.kind == "hmc" else 0.4
             state[f"{self.name}_tuned"] += 1
             step = state[f"{self.name}_step"] * math.exp((chance - aim) * (state[f"{self.name}_tuned"] / 4 + 1) ** -0.6)
             state[f"{self.name}_step"] = min(step, {"walk": 1e3, "hmc": 4.0}.get(self.kind, math.pi / 2))
+            if self.kind == "hmc":
+                newest, mean = state[f"{self.name}_tuned"] ** -0.9, state.get(f"{self.name}_mean_step", 1.0)
+                state[f"{self.name}_mean_step"] = mean ** (1 - newest) * state[f"{self.name}_step"] ** newest
+
+    def finish(self, state: State) -> None:
+        """End the warm-up. A trajectory's step is its mean there, since the last suits only the last place."""
+        state[f"{self.name}_step"] = state.get(f"{self.name}_mean_step", state[f"{self.name}_step"])
 
     def learn(self, state: State, u: Array, index: int) -> Array:
         """Note the `index`-th warm-up draw. At the end of a window, refit the coordinates. Returns `u` in them."""

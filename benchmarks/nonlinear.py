@@ -137,7 +137,7 @@ def main() -> None:
         elif table == "sounding":
             sounding(*((10, 10) if arguments.quick else (500, 200)))
         else:
-            exact_draws(*((21, 20, 10) if arguments.quick else (int(table.removeprefix("draws")), 400, 100)))
+            exact_draws(*((21, 20, 10) if arguments.quick else (int(table.removeprefix("draws")), 800, 150)))
 
 
 if __name__ == "__main__":

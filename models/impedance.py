@@ -5,6 +5,8 @@ Columns: the frequency in Hz, and the real and imaginary parts of Z in Ω; in a 
 Settings: `cells` for each decade; `margin`, the decades of τ beyond the longest measured; `length`, of the prior, in
 ln τ; `power`, for error bars in proportion to |Z|^power (left out, the one of 0, ¼, ... 1 with the most evidence); and
 `positive=False` to let γ be negative, as inductive loops need.
+The noise has a part that is correlated along ln f, if that has more evidence. Its sizes and length are then held at
+their most probable values. That is an approximation: `Correlated(profile=...)` samples them, in about a minute.
 Derived: `polarization`, the resistance ∫γ d ln τ.
 Reference: a Li-ion battery (from DRTtools) and a thin-film electrode, PDAC, as fitted by Huang, Papac and O'Hayre,
 Electrochim. Acta 367, 137493. For the battery their fit implies R∞ = 0.1116 Ω and L = 0.75 µH.
@@ -52,10 +54,21 @@ def build(
         derived={"polarization": lambda gamma: gamma @ grid.weights},
         labels={"x": "γ (Ω)", "data": "Z (Ω)", "at": "frequency (Hz)"},
     )
-    powers = np.linspace(0, 1, 5) if power is None else [power]
-    weighted = [problem.replace(noise=bi.noise.Gaussian(profile=np.abs(impedance) ** p)) for p in powers]
-    problem = max(weighted, key=lambda candidate: bi.posterior(candidate).log_evidence)
-    return problem.replace(prior=bi.priors.Positive(field)) if positive else problem
+    profiles = [np.abs(impedance) ** p for p in (np.linspace(0, 1, 5) if power is None else [power])]
+    return problem.replace(
+        noise=_noise(problem, profiles, np.log(omega)), prior=bi.priors.Positive(field) if positive else field
+    )
+
+
+def _noise(problem: bi.Problem, profiles: list[np.ndarray], at: np.ndarray) -> bi.noise.Noise:
+    """The noise with the most evidence."""
+    evidences = [bi.posterior(problem.replace(noise=bi.noise.Gaussian(profile=p))).log_evidence for p in profiles]
+    profile = profiles[np.argmax(evidences)]
+    found = bi.posterior(problem.replace(noise=bi.noise.Correlated(at, profile=profile)))
+    if found.log_evidence < max(evidences):
+        return bi.noise.Gaussian(profile=profile)
+    white, size, length = (found.scales[f"noise_{name}"] for name in ("white_std", "correlated_std", "length"))
+    return bi.noise.Correlated(at, std=white * profile, correlated_std=size, length=length)
 
 
 def plot(idata: object, path: str, ax: object = None) -> object:

@@ -19,7 +19,9 @@ def test_the_fit_is_as_close_as_the_published_one(data_dir, name):
     theirs = problem.data - bi.read_table(folder / f"Zout_{name}.csv")[["Zreal", "Zimag"]].to_numpy().T.ravel()
     for size in (1, np.tile(np.hypot(*problem.data.reshape(2, -1)), 2)):  # in ohms, and relative to |Z|
         assert np.linalg.norm(ours / size) < np.linalg.norm(theirs / size)
+    assert isinstance(problem.noise, bi.noise.Correlated) == (name == "LIB_data")
     if name == "LIB_data":
+        assert bi.check(problem, idata).ok
         assert extras["resistance"] == pytest.approx(0.1116, rel=0.005)
         assert extras["inductance"] == pytest.approx(7.5e-7, rel=0.03)
 

@@ -7,8 +7,13 @@ File: an image that Matplotlib reads. Colours are averaged.
 Settings: `shortest` and `longest` streak, in pixels; the `steepest` tilt; or a known `length` or `tilt`.
 Reference: `clock_motion.png` of scikit-image, by S. van der Walt (public domain). No length is published. The evidence
 peaks at 37.0 pixels and 2.0°, where the clock comes out round. With tilt=0 it peaks at half that length, which leaves a
-double image. Ghosts remain beside the clock, since no real streak is quite straight and even: the posterior std holds
-only for this model, and does not cover them. `check` says so.
+double image.
+Ghosts remain beside the clock, one streak apart. Along a streak of L pixels, y[i] - y[i-1] = (x[i] - x[i-L]) / L. So
+the data fix a pixel only against the one L before it, and a systematic error of one grey level in that step puts 37
+levels into x, and again in every later period. This 8-bit file comes with no tone curve and no record of the camera's
+path, so it cannot be modelled that well. `Adaptive` with an unknown boundary, a gamma of 2.2, and a streak of free
+shape fitted to the picture each leave ghosts too. The std holds only for the stated model, and does not cover them.
+`check` says so.
 With no file, a test image is blurred over 14.5 pixels at 3°. Its sharp edges are unlike a draw from the prior, so
 `check` finds correlated residuals there too, and the tilt is off by about 3 stds.
 """

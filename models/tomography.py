@@ -1,7 +1,7 @@
 """X-ray tomography: one slice of a specimen from parallel-beam projections.
 
-Equation: -ln((data - dark) / (white - dark)) = ∫ μ dl along each ray. μ has a first-difference prior; its scale and
-the noise level are inferred. Lengths are in detector pixels. All of the specimen must lie within the field.
+Equation: -ln((data - dark) / (white - dark)) = ∫ μ dl along each ray. μ has the `Adaptive` prior, which keeps
+edges, and the noise level is inferred. Lengths are in detector pixels. All of the specimen must lie within the field.
 File: HDF5 in the Data Exchange layout: `exchange/data` (angle, row, pixel), `data_dark`, `data_white`, and `theta` in
 degrees. Pixels that received no light are left out.
 Settings: `cells` along each side; the `field`, which is that side in pixels; `center`, the pixel on the axis of
@@ -16,11 +16,11 @@ import numpy as np
 
 import bayesinv as bi
 
-SAMPLING = {"method": "perturbed", "draws": 24, "scale_tolerance": 0.2}  # 96 draws give each std to 7%
+SAMPLING = {"draws": 8}  # 32 draws give each std to 12%
 
 
 def build(
-    path: str | None = None, cells: int = 256, field: float = 448, center: float | None = None, row: int = 0
+    path: str | None = None, cells: int = 128, field: float = 448, center: float | None = None, row: int = 0
 ) -> bi.Problem:
     angles, views = _discs() if path is None else _read(path, row)
     center = _axis(angles, views) if center is None else center
@@ -32,7 +32,7 @@ def build(
     return bi.Problem(
         bi.operators.Radon(angles, y * x, detector, degrees=True),
         views,
-        prior=bi.priors.Smooth(order=1, boundary="reflect"),
+        prior=bi.priors.Adaptive(),
         labels={"x": "μ (1/pixel)", "data": "-ln transmission"},
     )
 

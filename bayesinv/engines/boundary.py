@@ -49,7 +49,7 @@ def false_boundary(problem: Problem, x: Array, values: Values) -> str | None:
 def _widths(psf: Array) -> list[int]:
     """The root mean square offset of the weights along each axis, rounded up."""
     weights = np.abs(psf) / (np.abs(psf).sum() or 1.0)
-    offsets = np.indices(psf.shape, sparse=True)
+    offsets: Any = np.indices(psf.shape, sparse=True)
     return [int(np.ceil(np.sqrt((weights * (o - k // 2) ** 2).sum()))) for o, k in zip(offsets, psf.shape, strict=True)]
 
 

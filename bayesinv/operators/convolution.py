@@ -207,7 +207,8 @@ class CroppedConvolution(Operator):
         pictures = y.reshape(-1, *self.output_shape)
         framed = np.zeros((len(pictures), *self._circulant.shape), np.result_type(y, np.float32))
         framed[:, *self.window] = pictures
-        return self._circulant.times(framed, transpose=True)[corner(self.grid.shape)].reshape(*y.shape[:-1], -1)
+        scenes = self._circulant.times(framed, transpose=True)[corner(self.grid.shape)]
+        return np.asarray(scenes.reshape(*y.shape[:-1], -1))
 
     def __repr__(self) -> str:
         return f"Convolution(psf {self.psf.shape}, scene {self.grid.shape}, frame {self.output_shape})"

@@ -85,10 +85,9 @@ class Variational(Engine):
     def sample(self, problem: Problem, request: Request) -> Draws:
         chains, count = request.chains, request.chains * request.draws
         # The std is only needed to map draws into bounds.
-        first = _FEWEST_DRAWS if problem.prior.constraints is None else usual_draws(problem.grid.size)
-        found = self.posterior(
-            problem, draws=first, rng=request.seed, executor=request.executor, progress=request.progress
-        )
+        first = 1 if problem.prior.constraints is None else usual_draws(problem.grid.size)
+        _require_memory(problem)
+        found = VariationalPosterior(problem, first, request.seed, request.executor, request.progress)
         x, done, flags = request.allocate(problem.grid.size), 0, list[str]()
         try:
             with bars.bar(count, "Drawing", request.progress) as advance:

@@ -94,7 +94,7 @@ class Reweighted(Penalty):
         self.covariances += novelty * packed.outer(self.differences.apply(deviations))
 
     def force(self, mean: Array) -> Array:
-        return -self.differences.adjoint(packed.times(self.weights, self._groups(mean)))[0]
+        return np.asarray(-self.differences.adjoint(packed.times(self.weights, self._groups(mean)))[0])
 
     def terms(self) -> list[Term]:
         return [self._term(self.weights)]

@@ -79,7 +79,7 @@ class VariationalPosterior(Immutable):
     fit: Fit
 
     def __init__(self, problem: Problem, draws: int, seed: int, executor: Executor, progress: bool | None) -> None:
-        shape, squares, flags = problem.grid.shape, np.zeros(problem.grid.size), []
+        shape, squares, flags = problem.grid.shape, np.zeros(problem.grid.size), list[str]()
         with bars.bar(_FIT + draws, "Fitting", progress) as advance:
             self._set(problem=problem, grid=problem.grid, fit=fit(problem, seed, lambda part: advance(_FIT * part)))
             for block in self.deviations(draws, seed, 2, executor, flags):
@@ -119,6 +119,8 @@ class VariationalPosterior(Immutable):
 
     def placed(self, deviations: Array) -> Array:
         """Flat draws of `x`. Where there are bounds, the Gaussian serves as a copula."""
+        if self._truncated is None:
+            return self.fit.mean + self.fit.unit * deviations.astype(float)
         return self._at(self.fit.unit / self.std.reshape(-1) * deviations)
 
     def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:

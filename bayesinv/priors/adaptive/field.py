@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class AdaptiveField(AdaptiveBase):
     and `s`; between two bounds that tilts the hyperprior of `s`.
     """
 
-    description: ClassVar[str] = "a field whose differences have a locally varying covariance (matrix Student's t)"
+    description = "a field whose differences have a locally varying covariance (matrix Student's t)"
 
     def bind(self, grid: Domain) -> Self:
         if grid.size < 2:

@@ -1,13 +1,13 @@
 """`Adaptive` with nothing tuned, beside total variation and Richardson-Lucy tuned on the truth.
 
 Each picture is blurred before it is cropped, so that no boundary rule is true. Times are CPU seconds, in one run.
-Needs scikit-image. `python benchmarks/images.py [CASE ...] [--alone] [--large] [--exact]`
+Needs scikit-image. `python benchmarks/images.py [CASE ...] [--alone] [--large] [--exact] [--gaussian]`
 """
 
 import argparse
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def camera(
 
 
 def problem(name: str) -> bi.Problem:
-    """One of `CASES` or `HELD_OUT`, or `"large"`, with its truth. No constant of the engine was set on the last two."""
+    """One of `CASES` or `HELD_OUT`, or `"large"`. The engine's constants were not set on `HELD_OUT`."""
     man = data.camera() / 255
     match name:
         case "blurred":
@@ -139,45 +139,58 @@ def timed(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[
     return function(*arguments, **named), time.process_time() - start
 
 
-def row(name: str, *, alone: bool) -> None:
+def table(headings: str, rows: Iterable[list[str]]) -> None:
+    print(f"\n| {headings} |\n{'|---' * (headings.count('|') + 1)}|")
+    for cells in rows:
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def scores(case: bi.Problem, found: Any) -> list[str]:
+    return [f"{psnr(found.mean, case.truth):.2f}", *(f"{part:.1%}" for part in covered(found, case.truth))]
+
+
+def row(name: str, *, alone: bool) -> list[str]:
     case = problem(name)
     found, seconds = timed(bi.posterior, case, executor=1)
-    every, steepest = covered(found, case.truth)
-    line = f"{name:8} {psnr(found.mean, case.truth):.2f} dB, covers {every:.1%} and {steepest:.1%}, {seconds:.1f} s"
-    if not alone:
-        rival = best_total_variation if case.noise.is_gaussian else best_richardson_lucy
-        best, theirs = timed(rival, case)
-        line += f" | {rival.__name__} {best:.2f} dB, {theirs:.1f} s; ratio {seconds / theirs:.2f}"
-        if case.frame and case.grid.ndim == 2:
-            line += f" | scikit-image {best_of_scikit_image(case):.2f} dB"
-    print(line, flush=True)
+    ours = [name, " × ".join(map(str, case.grid.shape)), *scores(case, found), f"{seconds:.1f}"]
+    if alone:
+        return [*ours, "", "", ""]
+    best, theirs = timed(best_total_variation if case.noise.is_gaussian else best_richardson_lucy, case)
+    library = f"{best_of_scikit_image(case):.2f}" if case.frame and case.grid.ndim == 2 else ""
+    return [*ours, f"{best:.2f}", f"{theirs:.1f}", library]
 
 
-def large() -> None:
-    _, small = timed(bi.posterior, problem("blurred"), executor=1)
-    case = problem("large")
-    tracemalloc.start()
-    found, seconds = timed(bi.posterior, case, executor=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    every, steepest = covered(found, case.truth)
-    print(f"1024²: {seconds:.0f} s, {seconds / small:.1f} times 256², {peak / 1e9:.2f} GB; {every:.1%}, {steepest:.1%}")
+def growth() -> Iterator[list[str]]:
+    for name in ("blurred", "large"):
+        case = problem(name)
+        tracemalloc.start()
+        found, seconds = timed(bi.posterior, case, executor=1)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield [f"{case.grid.shape[0]}²", *scores(case, found), f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
 
 
-def against_exact() -> None:
-    """On 20 × 20 pixels, where an exact sampler can be afforded."""
-    case = camera(data.camera() / 255, bell(0.5, 0.5), (130, 240), 20, 0.02).replace(noise=bi.noise.Gaussian(std=0.02))
-    rivals = [(bi.priors.TotalVariation(), "structured"), (bi.priors.Positive(), "structured")]
+def against_exact() -> Iterator[list[str]]:
+    """On 12 × 12 pixels, where an exact sampler can be afforded."""
+    case = camera(data.camera() / 255, bell(0.45, 0.45), (130, 240), 12, 0.02)
+    rivals = [(bi.priors.TotalVariation(), "structured"), (bi.priors.Positive(bi.priors.Smooth(1)), "structured")]
     for prior, method in [*rivals, (bi.priors.Adaptive(), "nuts")]:
-        own = case.replace(prior=prior)
+        own = case.replace(prior=prior, noise=bi.noise.Gaussian(std=0.02))
         draws = bi.sample(own, 400, chains=2, method=method, rng=0, executor=1).posterior["x"]
         mean, std = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
         found = bi.posterior(own, executor=1)
-        shift, ratios = (
-            np.sqrt(np.mean(((found.mean - mean) / std) ** 2)),
-            np.quantile(found.std / std, [0.05, 0.5, 0.95]),
-        )
-        print(f"{prior!r}: the mean is off by {shift:.2f} std; the std's ratio has quantiles {ratios.round(2)}")
+        shift = np.sqrt(np.mean(((found.mean - mean) / std) ** 2))
+        ratios = np.quantile(found.std / std, [0.05, 0.5, 0.95])
+        yield [type(prior).__name__, method, f"{shift:.2f}", ", ".join(f"{ratio:.2f}" for ratio in ratios)]
+
+
+def gaussian() -> Iterator[list[str]]:
+    """Tomography with every default: 4,000 draws, with the noise level, the prior's std and its length inferred."""
+    case = bi.gallery.tomography(64, rng=0)
+    bi.sample(bi.gallery.gravity(16, rng=0), 10, rng=0)  # loads ArviZ
+    idata, seconds = timed(bi.sample, bi.Problem(case.forward, case.data), rng=0, executor=1)
+    mean = idata.posterior["x"].mean(("chain", "draw")).values
+    yield ["64 × 64 from 60 angles, every default", f"{psnr(mean, case.truth):.2f}", f"{seconds:.1f}"]
 
 
 if __name__ == "__main__":
@@ -186,11 +199,16 @@ if __name__ == "__main__":
     parser.add_argument("--alone", action="store_true", help="leave out the rivals")
     parser.add_argument("--large", action="store_true", help="the time and memory at 1024²")
     parser.add_argument("--exact", action="store_true", help="the distance from exact samplers")
+    parser.add_argument("--gaussian", action="store_true", help="tomography under the default prior")
     chosen = parser.parse_args()
-    bi.posterior(bi.gallery.deblurring(16, rng=0).replace(prior=bi.priors.Adaptive()))  # loads the compiled loops
-    for each in chosen.cases or (() if chosen.large or chosen.exact else CASES + HELD_OUT):
-        row(each, alone=chosen.alone)
+    for small in (bi.gallery.deblurring(16, rng=0), bi.gallery.tomography(12, rng=0, angles=6)):
+        bi.posterior(small.replace(prior=bi.priors.Adaptive()), draws=8, executor=1)  # loads the compiled loops
+    if names := chosen.cases or (() if chosen.large or chosen.exact or chosen.gaussian else CASES + HELD_OUT):
+        headings = "Case | Cells | dB | Covers | Steepest | Seconds | Rival, dB | Its seconds | scikit-image, dB"
+        table(headings, (row(name, alone=chosen.alone) for name in names))
     if chosen.large:
-        large()
+        table("Pixels | dB | Covers | Steepest | Seconds | MB", growth())
     if chosen.exact:
-        against_exact()
+        table("Prior | Sampler | Shift of the mean, in stds | Ratio of stds: 5%, 50%, 95%", against_exact())
+    if chosen.gaussian:
+        table("Case | dB | Seconds", gaussian())

@@ -7,8 +7,9 @@ degrees. Pixels that received no light are left out.
 Settings: `cells` along each side; the `field`, which is that side in pixels; `center`, the pixel on the axis of
 rotation (left out, it is found from each view's centre of mass); and the detector's `row`.
 Reference: a tooth, measured at Argonne and published with TomoPy. Its axis is at pixel 296, and the noise in air is
-0.008. The verdict finds correlated residuals and outliers there: the std, which takes the noise to be white, omits
-those.
+0.008. The draws take 40 s of one core at 128 cells, and time grows as the square of `cells`; the comparison takes
+longer, so consider `--no-compare`. The residuals are correlated, and the std, which takes the noise to be white, omits
+that.
 """
 
 import h5py

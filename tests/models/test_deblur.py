@@ -13,6 +13,7 @@ def test_the_simulated_streak_is_found_and_undone():
     assert np.linalg.norm(posterior.mean - problem.truth) < 0.5 * np.linalg.norm(problem.data - problem.truth.ravel())
 
 
+@pytest.mark.slow
 def test_the_clock_comes_out_round(data_dir):
     problem = deblur.build(data_dir / "imaging/skimage/clock_motion.png", tilt=2)
     posterior = bi.posterior(problem)

@@ -13,6 +13,7 @@ def test_the_discs_are_recovered():
         assert x[np.hypot(down - y0, across - x0) < 25].mean() == pytest.approx(mu, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_tooth_turns_about_the_published_axis_and_keeps_its_mass(data_dir):
     problem = tomography.build(data_dir / "imaging/tomopy/tooth.h5", cells=20)
     detector = problem.forward.detector

@@ -23,7 +23,9 @@ _FIRST = 0.2  # the size of a difference at the start, in units
 # and trade closeness to Adaptive's exact posterior for a sharper mean and a band that covers about what it says.
 STRENGTH = 1.3  # on the number of directions that the data determine
 SHRINKAGE = 0.89  # of the posterior covariance of a group, for each of its differences
+VOLUME_SHRINKAGE = 0.8  # the same, for the seven differences in a volume
 RESPONSE = 0.4  # of the curvature to the energy of the mean
+GRAIN = 25.0  # how much wider the band is where a height above the bound is uncertain
 
 
 class Penalty(ABC):
@@ -134,7 +136,8 @@ class LocalCovariances(Reweighted):
         if self.baseline is not None:
             self.variances = (1 - novelty) * self.variances + novelty * np.mean(deviations**2, axis=0)
             squares = ((mean - self.baseline) ** 2 + self.variances).astype(SINGLE)
-        products = packed.outer(groups) + SHRINKAGE**self.differences.parts * self.covariances
+        parts = self.differences.parts
+        products = packed.outer(groups) + (VOLUME_SHRINKAGE if parts > 3 else SHRINKAGE) ** parts * self.covariances
         self.weights, self.cells, std = self.model.precisions(products, squares, self.std / self.unit)
         self.std = std * self.unit
         # The scale moves slowly under its own update, so the precisions are brought to MacKay's condition at once.
@@ -162,7 +165,8 @@ class LocalCovariances(Reweighted):
         """
         energies = RESPONSE * self._energies(self._groups(mean))
         if self.baseline is not None:
-            energies += self.differences.of_cells(self.cells * (mean - self.baseline) ** 2)
+            heights = np.abs(mean - self.baseline)
+            energies += self.differences.of_cells(self.cells * heights * (heights + GRAIN * np.sqrt(self.variances)))
         return [self._term(self.weights / (1 + energies))]
 
 

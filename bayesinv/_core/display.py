@@ -71,6 +71,7 @@ def png(draw: Callable[[], Any], dpi: int) -> bytes:
     """The figure of the axes that `draw` returns. It is neither shown nor left open."""
     import matplotlib.pyplot as plt
 
+    plt.draw_if_interactive()  # loads the backend: if that happened within ioff, a notebook would show no later plot
     before = set(plt.get_fignums())
     try:
         with plt.ioff(), plt.rc_context(_STYLE):

@@ -65,7 +65,7 @@ class Laplace(Engine):
         shape, rng = (request.chains, request.draws), stream(request.seed, 0)
         count = request.chains * request.draws
         fit, weighted = self._fit(problem, request.seed, count, request.executor)
-        corrected = weighted.is_usable and weighted.is_needed
+        corrected = weighted.corrects
         chosen = weighted.resample(count, rng) if corrected else None
         x, rows = request.allocate(problem.grid.size), []
         with limit_cores(1), np.errstate(all="ignore"), progress.bar(count, "Drawing", request.progress) as advance:

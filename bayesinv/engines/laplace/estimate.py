@@ -73,7 +73,7 @@ def mode_at(problem: Problem, scales: Values, start: Any) -> Estimate:
     target = Target(problem)
     with np.errstate(all="ignore"):
         density = target.conditional(target.free(scales))
-        point = feasible(density, None if start is None else target.coordinates.as_start(start))
+        point = feasible(density, start)
         fit = determined(fit_variational(density, point, fixed_scales=True))
         point, converged = unstructured_mode(fit, explore=start is None)
     if not converged:

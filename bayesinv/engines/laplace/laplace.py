@@ -62,7 +62,7 @@ def locate(target: Target, start: Any, executor: Executor = 1, tolerance: float 
     """As `fit_laplace`, but for that check. Its scales are the peak for the model as linearized at the mode."""
     with np.errstate(all="ignore"):
         density = target.conditional(target.start)
-        point = feasible(density, None if start is None else target.coordinates.as_start(start))
+        point = feasible(density, start)
         if target.coordinates.is_matrix_free:
             return fit_low_rank(density, point, tolerance, executor)
         fit = _climb(density, point, 0.01) if target.coordinates.has_quadratic else fit_variational(density, point)

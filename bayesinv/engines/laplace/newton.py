@@ -16,7 +16,7 @@ from bayesinv._core.arrays import Array
 from bayesinv._core.parallel import Executor
 from bayesinv.engines.laplace.fit import LaplaceFit
 from bayesinv.engines.laplace.lowrank import LowRank
-from bayesinv.engines.laplace.search import Arrived, Found
+from bayesinv.engines.laplace.search import Arrived, Depth, Found
 from bayesinv.engines.laplace.sketch import informed_rows, is_complete, linearize
 from bayesinv.engines.target import ConditionalDensity, Point
 from bayesinv.operators.base import attempt
@@ -101,25 +101,11 @@ def _newton_cg(
 
 def _quasi_newton(density: ConditionalDensity, start: Point, fit: LaplaceFit, tolerance: float) -> Point:
     """L-BFGS where the Gaussian is white. At two solves a step, it learns the curvature that Gauss-Newton omits."""
-    best = start
-
-    def depth(white: Array) -> tuple[float, Array]:
-        nonlocal best
-        point = density.evaluate(fit.gaussian.from_white(white))
-        gradient = None if point.predicted is None else attempt(density.gradient, point)
-        if gradient is None or not np.isfinite(gradient).all():
-            return 1 + float(np.sum((white - origin) ** 2)), 2 * (white - origin)  # so the line search steps back
-        gradient = fit.gaussian.contract(gradient)
-        if point.log_density >= best.log_density:
-            best = point
-            if np.linalg.norm(gradient) < tolerance:
-                raise Arrived
-        return start.log_density - point.log_density, -gradient
-
     origin = fit.gaussian.whiten(start.z)
+    depth = Depth(density, start, lambda u: fit.gaussian.from_white(origin + u), fit.gaussian.contract, tolerance)
     with suppress(Arrived):
-        minimize(depth, origin, jac=True, method="L-BFGS-B", options={"gtol": 0.0, "ftol": 0.0, "maxfun": 100})
-    return best
+        minimize(depth, 0 * origin, jac=True, method="L-BFGS-B", options={"gtol": 0.0, "ftol": 0.0, "maxfun": 100})
+    return depth.best
 
 
 def _within(density: ConditionalDensity, point: Point, linear: LowRank, tolerance: float, executor: Executor) -> Point:

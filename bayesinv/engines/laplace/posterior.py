@@ -47,9 +47,8 @@ class LaplacePosterior(Immutable):
 
     def __init__(self, fit: LaplaceFit, weighted: Weighted, solves: Mapping[str, int]) -> None:
         problem = fit.density.target.problem
-        corrected = weighted.is_usable and weighted.is_needed
         self._set(problem=problem, grid=problem.grid, solves=FrozenMap(solves), _fit=fit, _weighted=weighted)
-        self._set(efficiency=weighted.efficiency, pareto_k=weighted.pareto_k, corrected=corrected)
+        self._set(efficiency=weighted.efficiency, pareto_k=weighted.pareto_k, corrected=weighted.corrects)
         self._set(scales=FrozenMap({name: fit.values[name] for name in problem.unknowns}))
         self._set(tolerance=weighted.tolerance)
 

@@ -36,9 +36,7 @@ def proximal_mode(
         )
 
     with np.errstate(all="ignore"):
-        v = search(
-            density, feasible(density, None if start is None else target.coordinates.as_start(start)), 0.3
-        ).point.v
+        v = search(density, feasible(density, start), 0.3).point.v
         distance = np.inf
         for _ in range(_STEPS):
             jacobian = attempt(density.jacobian, v)

@@ -1,8 +1,9 @@
 """The mode at fixed scales: Gauss-Newton steps in SciPy's trust region."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -32,6 +33,36 @@ class Found(NamedTuple):
 
 class Arrived(Exception):
     """Ends SciPy's search, whose own tolerances depend on the units."""
+
+
+@dataclass
+class Depth:
+    """What L-BFGS minimizes: the fall of the log density below `start`, with its gradient, at `z = place(u)`.
+
+    `u` is 0 at the start, and `contract` carries a gradient from `z` to `u`. It keeps the `best` point, and raises
+    `Arrived` if the gradient there is shorter than `tolerance`.
+    """
+
+    density: ConditionalDensity
+    start: Point
+    place: Callable[[Array], Array]
+    contract: Callable[[Array], Array]
+    tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.best = self.start
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        point = self.density.evaluate(self.place(u))
+        gradient = None if point.predicted is None else attempt(self.density.gradient, point)
+        if gradient is None or not np.isfinite(gradient).all():
+            return 1 + float(u @ u), 2 * u  # above the start, so the line search steps back
+        gradient = self.contract(gradient)
+        if point.log_density >= self.best.log_density:
+            self.best = point
+            if np.linalg.norm(gradient) < self.tolerance:
+                raise Arrived
+        return self.start.log_density - point.log_density, -gradient
 
 
 class _Search:
@@ -138,8 +169,8 @@ def search(
     return _Search(density, start, tolerance, barrier).run(evaluations)
 
 
-def feasible(density: ConditionalDensity, start: Array | None) -> Point:
-    """Where a search begins: at `start`, or else at or near the prior's centre, where the density is not zero."""
+def feasible(density: ConditionalDensity, start: Any) -> Point:
+    """Where a search begins: at a user's `start`, or else near the prior's centre, where the density is not zero."""
     target = density.target
 
     def at(x: Array) -> Point:
@@ -149,7 +180,7 @@ def feasible(density: ConditionalDensity, start: Array | None) -> Point:
         inside = np.isfinite(v).all() and density.gaps(point)[0].all()
         return point if inside else point._replace(predicted=None, log_density=-np.inf)
 
-    first = at(target.problem.prior.center if start is None else start)
+    first = at(target.problem.prior.center if start is None else target.coordinates.as_start(start))
     if first.predicted is not None:
         return first
     if start is not None:

@@ -6,10 +6,9 @@ from scipy.optimize import minimize
 
 from bayesinv._core.arrays import Array
 from bayesinv.engines.laplace.fit import LaplaceFit
-from bayesinv.engines.laplace.search import SETTLED
+from bayesinv.engines.laplace.search import SETTLED, Depth
 from bayesinv.engines.laplace.variational import edges
 from bayesinv.engines.target import ConditionalDensity, Point
-from bayesinv.operators.base import attempt
 
 _STARTS = 4  # besides the mean of the approximation
 _SIMPLEX = 12  # up to this many unknowns, Nelder and Mead's simplex follows kinks and slanted edges
@@ -57,22 +56,13 @@ def _is_box(density: ConditionalDensity, point: Point, box: Array, spreads: Arra
 
 def _quasi_newton(density: ConditionalDensity, start: Point, root: Array, box: Array) -> tuple[Point, float]:
     """L-BFGS-B on `start + root @ u`, and the length of the gradient that is left. A finite box needs a diagonal."""
-    best = start
-
-    def depth(u: Array) -> tuple[float, Array]:
-        nonlocal best
-        point = density.evaluate(np.clip(start.z + root @ u, *box))
-        gradient = None if point.predicted is None else attempt(density.gradient, point)
-        if gradient is None or not np.isfinite(gradient).all():
-            return 1 + float(u @ u), 2 * u  # above the start, so the line search steps back
-        best = point if point.log_density >= best.log_density else best
-        return start.log_density - point.log_density, -gradient @ root
-
+    depth = Depth(density, start, lambda u: np.clip(start.z + root @ u, *box), lambda gradient: gradient @ root)
     limits = (box - start.z) / np.abs(root.diagonal())
     options = {"gtol": SETTLED**2, "ftol": 0.0, "maxcor": 30, "maxiter": 200 + 20 * len(root)}
     found = minimize(depth, np.zeros(len(root)), jac=True, method="L-BFGS-B", bounds=limits.T, options=options)
     slope = np.linalg.norm(np.clip(found.x - found.jac, *limits) - found.x)
-    return best, float(slope) if start.log_density - found.fun > best.log_density - SETTLED**2 else np.inf
+    is_best = start.log_density - found.fun > depth.best.log_density - SETTLED**2
+    return depth.best, float(slope) if is_best else np.inf
 
 
 def _simplex(density: ConditionalDensity, start: Point, root: Array) -> Point:

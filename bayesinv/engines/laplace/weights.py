@@ -92,6 +92,10 @@ class Weighted:
         return self.efficiency < 1 - 1 / len(self.logs)
 
     @property
+    def corrects(self) -> bool:
+        return self.is_usable and self.is_needed
+
+    @property
     def tolerance(self) -> float:
         """The error of a mean, in standard deviations: the weights' bound on it, or what is left after their use."""
         if not self.is_usable:

@@ -1,4 +1,4 @@
-"""`Adaptive` on curves that it did not draw: `python -m benchmarks.curves [accuracy] [more] [speed] [--quick]`
+"""`Adaptive` on curves that it did not draw: `python -m benchmarks.curves [accuracy] [more] [speed] [--repeats 2]`
 
 Each truth is seen through five kernels at 0.3% and 3% noise, whose level is not stated. "Error" is that of the mean
 over that of Tikhonov with the order (0, 1 or 2) and λ that are best given the truth, or over 1% of the truth if that is
@@ -6,7 +6,7 @@ more. "Covers" is the fraction of cells inside the 95% band, give or take 1% of 
 Winkler's score of the band over that Tikhonov's rms error. Errors and scores are geometric means.
 """
 
-import sys
+import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -94,7 +94,8 @@ def cases(shapes: tuple[str, ...], repeats: int, n: int = 64) -> Iterator[tuple[
         rng = np.random.default_rng([KERNELS.index(name), list(SHAPES).index(shape), repeat])
         matrix, truth = kernel(name, n), SHAPES[shape]((np.arange(n) + 0.5) / n, rng)
         clean = matrix @ truth
-        level = (0.03 if repeat % 2 else 0.003) * np.linalg.norm(clean) / n**0.5
+        is_noisy = (repeat + KERNELS.index(name) + shapes.index(shape)) % 2
+        level = (0.03 if is_noisy else 0.003) * np.linalg.norm(clean) / n**0.5
         yield shape, bi.Problem(matrix, rng.normal(clean, level), truth=truth)
 
 
@@ -140,7 +141,9 @@ def accuracy(shapes: tuple[str, ...], prior: Any, repeats: int) -> None:
     groups = pd.concat([runs, runs.assign(truth="all")]).groupby("truth", sort=False)
     table = groups.mean().assign(**groups[["seconds", "least ESS/s"]].median())
     table[["error", "interval"]] = np.exp(table[["error", "interval"]])
-    print(f"\n{prior!r}\n{table.round(2)}", flush=True)
+    print(f"\n| `{prior!r}` | Error | Covers | Runs under 80% | Interval | Seconds | Least ESS/s |\n{'|---' * 7}|")
+    for shape, row in table.iterrows():
+        print("| {} | {:.2f} | {:.0%} | {:.0%} | {:.2f} | {:.1f} | {:.0f} |".format(shape, *row), flush=True)
 
 
 def horseshoe(problem: bi.Problem, draws: int) -> tuple[np.ndarray, float]:
@@ -162,18 +165,18 @@ def horseshoe(problem: bi.Problem, draws: int) -> tuple[np.ndarray, float]:
     return np.asarray(idata.posterior["x"]), busy * idata.posterior.attrs["sampling_time"]
 
 
-def speed(quick: bool) -> None:
-    prior, step = bi.priors.Adaptive(), 21 if quick else 7
+def speed() -> None:
+    prior = bi.priors.Adaptive()
     print("\n| Truth | Adaptive: least ESS/s | NUTS, horseshoe | Ratio |\n|---|---|---|---|")
-    for shape, problem in list(cases(SIGNED, 2))[3::step]:
+    for shape, problem in list(cases(SIGNED, 1))[::6]:
         ours, theirs = (
             least_ess(x) / seconds
-            for x, seconds in (timed(problem.replace(prior=prior)), horseshoe(problem, 100 if quick else 500))
+            for x, seconds in (timed(problem.replace(prior=prior), 500, 2), horseshoe(problem, 150))
         )
         print(f"| {shape} | {ours:.0f} | {theirs:.2f} | {ours / theirs:.0f} |", flush=True)
     print("\n| Kernel | 64 cells (s) | 640 cells (s) | Ratio |\n|---|---|---|---|")
     for name, *pair in zip(KERNELS, cases(("mixed",), 1), cases(("mixed",), 1, 640), strict=True):
-        coarse, fine = (timed(problem.replace(prior=prior), 100 if quick else 500, 1)[1] for _, problem in pair)
+        coarse, fine = (timed(problem.replace(prior=prior), 200, 1)[1] for _, problem in pair)
         print(f"| {name} | {coarse:.2f} | {fine:.1f} | {fine / coarse:.1f} |", flush=True)
     grid, times = bi.Grid.log(0.1, 3000, 100), 0.108 * np.arange(1, 23149)
     forward = bi.operators.Fredholm(lambda t, t2: np.exp(-t / t2), at=times, grid=grid)
@@ -186,16 +189,19 @@ def speed(quick: bool) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", bi.errors.BayesinvWarning)  # the tables show the ESS
-    quick, parts = "--quick" in sys.argv, [word for word in sys.argv[1:] if word != "--quick"] or ["accuracy", "speed"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["accuracy", "speed"])
+    parser.add_argument("--repeats", type=int, default=2)
+    arguments = parser.parse_args()
     timed(spectrum(), 10, 1)  # compiles
     tables = {"accuracy": (SIGNED, NONNEGATIVE), "more": (MORE_SIGNED, MORE_NONNEGATIVE)}
-    for part in parts:
+    for part in arguments.parts:
         if part == "speed":
-            speed(quick)
+            speed()
             continue
         for shapes, lower in zip(tables[part], (None, 0), strict=True):
-            for prior in [bi.priors.Adaptive(lower)] + ([] if quick else [bi.priors.Matern()]):
-                accuracy(shapes, prior, 2 if quick else 4)
+            for prior in (bi.priors.Adaptive(lower), bi.priors.Matern()):
+                accuracy(shapes, prior, arguments.repeats)
 
 
 if __name__ == "__main__":

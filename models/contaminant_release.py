@@ -2,7 +2,8 @@
 
 Equation: u(w) = ∫ w / √(4πD(T - t)³) · exp(-(w - V(T - t))² / 4D(T - t)) x(t) dt over [0, duration].
 Columns: the borehole's distance w from the source, the concentration u at time T, and optionally its error bar.
-Settings: the `velocity` V, the `dispersion` D, the time `elapsed` T, the `duration` of the release, and `cells`.
+Settings: the `velocity` V, the `dispersion` D, the time `elapsed` T, the `duration` of the release; `cells`;
+and `positive=True` for pulses on a floor of zero, which halves the error but needs a long run of the sampler.
 Derived: `released`, the integral of x.
 Reference: section 4.1 of Polydorides, Wang and Bertsekas (2009), whose five pulses are simulated. They release 74.05.
 
@@ -37,6 +38,7 @@ def build(
     elapsed: float = 300,
     duration: float = 250,
     cells: int = 250,
+    positive: bool = False,
 ) -> bi.Problem:
     if min(dispersion, duration) <= 0 or duration > elapsed:
         raise bi.errors.InputError("dispersion and duration must be positive, and duration at most elapsed.")
@@ -51,6 +53,7 @@ def build(
         forward,
         readings,
         noise=bi.noise.Gaussian(std=errors),
+        prior=bi.priors.Adaptive(lower=0) if positive else None,
         truth=truth,
         derived={"released": lambda x: x @ grid.weights},
         labels={"x": "concentration at the source", "data": "concentration", "at": "distance"},

@@ -3,19 +3,19 @@
 Equation: g2 - 1 = g1², with g1(t) = ∫ G(Rh) exp(-D q² t) d ln Rh, D = kT / 6πηRh and q = 4πn sin(θ/2) / λ.
 G is weighted by intensity, is not negative, and integrates to the root of the coherence factor β.
 Columns: the lag in ms, then g2 - 1 at each angle. The first lag is dropped, as the detector's dead time spoils it.
-Settings: `angle` in degrees; `r_min` and `r_max` in nm; `cells`; `length`, of the prior, in ln Rh; `floor`, the share
-of its first value at which the correlation is cut, since a root cannot be taken of the noise below it;
+Settings: `angle` in degrees; `r_min` and `r_max` in nm; `cells`; `length`, in ln Rh, of the Gaussian prior under
+which the noise model is chosen; `floor`, the fraction of its first value at which the correlation is cut, since a root
+cannot be taken of the noise below it;
 `temperature` (K), `viscosity` (cP), `index` and `wavelength` (nm), which are read from an ALV header if left out;
 and `rng`, the seed of the simulated noise.
 Derived: `rh`, the harmonic mean ∫G / ∫(G / Rh), which the method of cumulants also estimates; and `beta`.
-The noise is correlated between lags. The prior fades away from the typical radius, as fast as the data allow, so the
-band far from the peaks says that no particles were seen there, and is no limit on a trace of them.
+The noise is correlated between lags. A band of zero far from the peaks says that no particles were seen there, and is
+no limit on a trace of them.
 Reference: particles in water, measured at the Bundesanstalt für Materialforschung und -prüfung and published with
 analyse_dls_with_contin. The instrument's cumulant fit at 90° gives Rh = 64.07 ± 1.01 nm.
 """
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 from scipy import constants
@@ -78,19 +78,9 @@ def build(
     )
     # The noise of g2 is carried through the root, and the evidence says how much of it comes from counting.
     profiles = [_covariance(lags, time, counting) / np.outer(2 * g1, 2 * g1) for counting in np.logspace(-5, 1, 13)]
-    problem = _best(problem.replace(noise=bi.noise.Gaussian(profile=profile)) for profile in profiles)
-    # A positive field keeps a floor in empty cells, which at small radii would lower rh by several error bars.
-    # So the prior fades away from the typical radius, over the width that has the most evidence.
-    offsets = np.log(grid.points / (2 * speed * time))
-    gaps = 3**0.5 * np.abs(offsets[:, None] - offsets) / length
-    fades = [np.exp(-((offsets / width) ** 2) / 2) + 1e-6 for width in np.geomspace(0.25, 4, 9)]
-    priors = [bi.priors.Gaussian(profile=np.outer(fade, fade) * (1 + gaps) * np.exp(-gaps)) for fade in fades]
-    problem = _best(problem.replace(prior=prior) for prior in priors)
-    return problem.replace(prior=bi.priors.Positive(problem.prior))
-
-
-def _best(problems: Iterable[bi.Problem]) -> bi.Problem:
-    return max(problems, key=lambda problem: bi.posterior(problem).log_evidence)
+    weighted = (problem.replace(noise=bi.noise.Gaussian(profile=profile)) for profile in profiles)
+    problem = max(weighted, key=lambda candidate: bi.posterior(candidate).log_evidence)
+    return problem.replace(prior=bi.priors.Adaptive(lower=0))
 
 
 def _covariance(lags: np.ndarray, time: float, counting: float) -> np.ndarray:

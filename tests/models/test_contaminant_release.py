@@ -5,7 +5,7 @@ import pytest
 
 import bayesinv as bi
 from models.contaminant_release import build, solve_large
-from tests.checks import assert_close
+from tests.checks import assert_close, draws_of
 
 
 def test_the_simulated_release_is_recovered():
@@ -14,6 +14,15 @@ def test_the_simulated_release_is_recovered():
     assert problem.truth @ problem.grid.weights == pytest.approx(74.05, abs=0.01)
     released = bi.posterior(problem).functional(problem.grid.weights)
     assert abs(released.mean - 74.05) < 3 * released.std < 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesinv.errors.BayesinvWarning")  # the run is short
+def test_pulses_on_a_floor_of_zero_are_recovered_better():
+    problem = build(cells=125, positive=True)
+    adaptive = draws_of(bi.sample(problem, 400, chains=2, rng=0)).mean(axis=(0, 1))
+    gaussian = bi.posterior(build(cells=125)).mean
+    assert np.linalg.norm(adaptive - problem.truth) < 0.6 * np.linalg.norm(gaussian - problem.truth)
 
 
 def test_a_file_with_error_bars_gives_one_posterior_at_either_size(tmp_path):

@@ -3,23 +3,27 @@ import pytest
 from scipy import stats
 
 import bayesinv as bi
+from bayesinv._core.adapters.arviz import ess_and_rhat
 from models import dls
 from tests.checks import draws_of
 
 
-@pytest.mark.parametrize("run", ["averaged", "0001"])
+@pytest.mark.parametrize("run", [pytest.param("averaged", marks=pytest.mark.slow), "0001"])
 def test_the_radius_at_90_degrees_matches_the_cumulant_fit(data_dir, run):
     idata = bi.sample(dls.build(data_dir / f"dls/bam/7 2021 MW002-030000_{run}.ASC"), rng=0)
     lo, hi = np.quantile(draws_of(idata, "rh"), [0.025, 0.975])
     assert 60 < lo < hi < 68
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings(r"ignore:The effective sample size.* for x\[")  # that of rh is checked below
 def test_the_error_bar_of_the_radius_is_as_large_as_its_error():
     scores = []
     for seed in range(6):
         problem = dls.build(cells=40, rng=seed)
         rh = draws_of(bi.sample(problem, 1000, chains=1, rng=0), "rh")
         scores.append((rh.mean() - problem.derived["rh"](problem.truth)) / rh.std())
+        assert ess_and_rhat(rh)[0][0] > 100
         assert rh.std() < 0.01 * rh.mean()
     assert stats.chi2.sf(np.square(scores).sum(), len(scores)) > 1e-3
 

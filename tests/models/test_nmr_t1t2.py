@@ -17,6 +17,7 @@ def test_the_simulated_map_is_covered():
     assert np.linalg.norm(posterior.mean - problem.truth) < 0.4 * np.linalg.norm(problem.truth)
 
 
+@pytest.mark.slow
 def test_the_sandstone_is_fitted_to_the_noise_of_its_imaginary_channel(data_dir):
     posterior = bi.posterior(nmr_t1t2.build(data_dir / FILE))
     assert posterior.path == "kronecker"

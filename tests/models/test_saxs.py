@@ -20,6 +20,7 @@ def test_glucose_isomerase_matches_the_published_size(isomerase):
     assert bi.check(problem, idata).ok
 
 
+@pytest.mark.slow
 def test_its_largest_distance_is_inferred(isomerase):
     assert draws_of(bi.sample(saxs.build(isomerase), 250, rng=0), "dmax").mean() == pytest.approx(101, abs=15)
 

@@ -169,11 +169,12 @@ def test_draws_of_the_prior_agree_with_plain_rejection(tries, monkeypatch):
     "prior",
     [
         Constrained(priors.Matern(std=STD), monotone="increasing"),
-        slow(Constrained(lower=0, total=1)),
-        slow(Constrained(priors.Matern(std=STD), lower=0, monotone="decreasing", convex=True)),
+        Constrained(lower=0, total=1),
+        Constrained(priors.Matern(std=STD), lower=0, monotone="decreasing", convex=True),
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_calibration(prior):
     t = (np.arange(12) + 0.5) / 12
     blur = stats.norm.pdf(t[:, None] - t, scale=0.1) / 12

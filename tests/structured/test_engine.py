@@ -37,6 +37,7 @@ def gap(a, b):
 
 
 @pytest.mark.parametrize("prior", [priors.Positive(), priors.TotalVariation()], ids=repr)
+@pytest.mark.slow
 def test_the_units_do_not_matter(prior):
     def run(seed, **units):
         return columns(bi.sample(blurred(10, prior, **units), rng=seed, executor=1), **units)
@@ -47,6 +48,7 @@ def test_the_units_do_not_matter(prior):
     assert gap(plain, plain.mean(axis=(0, 1)) + 0.8 * (plain - plain.mean(axis=(0, 1)))) > 4.5
 
 
+@pytest.mark.slow
 def test_nuts_agrees_on_a_positive_field():
     # Eight readings leave the default hyperpriors a funnel, in which NUTS diverges and so could not be the judge.
     noise = bi.noise.Gaussian(std=stats.lognorm(0.3, scale=0.05))
@@ -225,6 +227,7 @@ def test_few_readings_of_many_cells_need_no_square_matrix():
     assert peak < n * n
 
 
+@pytest.mark.slow
 def test_total_variation_is_calibrated_though_its_level_is_flat():
     problem = blurred(12, priors.TotalVariation(std=stats.lognorm(0.5)), known=True)
     assert bi.calibrate(problem, 60, draws=100, tune=50, rng=0, executor=1).ok

@@ -164,6 +164,7 @@ def test_each_prior_with_both_scales_unknown(name):
         ("total variation", "auto", "wide"),
     ],
 )
+@pytest.mark.slow
 def test_each_way_of_moving(name, moves, kind, monkeypatch):
     if kind == "wide":  # two unknowns are too few for it to be chosen
         monkeypatch.setattr(choose, "Dense", choose.Wide)
@@ -175,6 +176,7 @@ def test_each_way_of_moving(name, moves, kind, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["positive", "total variation"])
+@pytest.mark.slow
 def test_joined_complex_data_with_an_extra_term(name):
     prior, density, ends = CASES[name]
     B, z = np.array([[1, 1j], [0.5j, 1], [-1, 0.3]]), np.array([2.8 + 0.1j, 1.7 + 0.5j, 1.1 - 0.2j])
@@ -202,6 +204,7 @@ def test_data_a_thousand_standard_deviations_outside_the_bounds(moves):
 
 
 @pytest.mark.parametrize("moves", ["block", "cells"])
+@pytest.mark.slow
 def test_isotropic_total_variation_on_four_pixels(moves):
     y, rng = np.array([1.0, 0.2, -0.3, 0.4]), np.random.default_rng(1)
     x = y + 0.4 * rng.standard_normal((400_000, 4))  # the likelihood, to be weighed by the prior

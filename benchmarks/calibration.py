@@ -30,7 +30,7 @@ def model(forward: Any, prior: Any, noise: Any = NOISE, **more: Any) -> bi.Probl
     )
 
 
-def cases() -> Iterator[tuple[str, str, bi.Problem]]:
+def cases() -> Iterator[tuple[str | bi.engines.Engine, str, bi.Problem]]:
     """The engine, a description and the problem. Unless it says otherwise, both scales are unknown."""
     field, small = priors.Matern(std=SCALE, length=0.3), blur(8)
     image = bi.Grid.uniform(0, 1, 9, name="u") * bi.Grid.uniform(0, 1, 8, name="v")
@@ -61,6 +61,14 @@ def cases() -> Iterator[tuple[str, str, bi.Problem]]:
     )
     yield "structured", "Laplace on jumps (total variation)", model(small, priors.Laplace(jumps, std=SCALE))
     yield "structured", "Horseshoe", model(small, priors.Horseshoe(std=stats.lognorm(0.5, scale=0.1)))
+    white, slow = stats.lognorm(0.5, scale=0.03), stats.lognorm(0.5, scale=0.05)
+    drift = bi.noise.Correlated(std=white, correlated_std=slow, length=stats.lognorm(0.5, scale=0.2))
+    known = bi.noise.Correlated(std=white, correlated_std=slow, length=0.2)
+    yield "exact", "Correlated noise of known length", model(blur(8, readings=40), field, known)
+    yield "exact", "Correlated noise, all unknown", model(blur(8, readings=40), field, drift)
+    tails = bi.noise.StudentT(std=stats.lognorm(0.5, scale=0.05))
+    yield "scale_mixture", "Student-t noise, many readings", model(blur(8, readings=100), field, tails)
+    yield "scale_mixture", "Student-t noise, few readings", model(small, field, tails)
     yield "nuts", "linear", model(small, field)
     yield "nuts", "nonlinear", model(symbolic, field)
     yield "nuts", "Student-t noise", model(small, field, bi.noise.StudentT(std=0.05))
@@ -68,12 +76,16 @@ def cases() -> Iterator[tuple[str, str, bi.Problem]]:
     fixed = {"prior": priors.Matern(std=1, length=0.3), "noise": Noise(std=0.05)}
     yield "mh", "nonlinear", model(black_box, field)
     yield "pcn", "nonlinear", model(black_box, field)
+    yield "pcn", "precise data", model(black_box, fixed["prior"], Noise(std=0.003))
+    delayed = bi.engines.PCN(cheap=lambda x: matrix @ (1 + x / 2 + x**2 / 8))
+    yield delayed, "delayed acceptance", model(black_box, field)
+    yield "hmc", "nonlinear", model(black_box, field)
     yield "smc", "nonlinear, scales known", model(black_box, **fixed)
     yield "laplace", "nonlinear (an approximation)", model(black_box, field)
 
 
 def pass_rate(problem: bi.Problem, runs: int) -> float:
-    """The share of data sets simulated from the model in which `check` finds no fault."""
+    """The fraction of data sets simulated from the model in which `check` finds no fault."""
     passed = 0
     for rng in map(np.random.default_rng, range(runs)):
         values = problem.known | {name: float(p.draw(1, rng)[0]) for name, p in problem.unknowns.items()}
@@ -97,12 +109,13 @@ def main() -> None:
         + "|"
     )
     for method, name, problem in cases():
-        if not arguments.words or any(word in f"{method} {name}" for word in arguments.words):
+        engine = getattr(method, "name", method)
+        if not arguments.words or any(word in f"{engine} {name}" for word in arguments.words):
             start = time.perf_counter()
             found = bi.calibrate(problem, arguments.runs, method=method, rng=arguments.seed, executor=arguments.cores)
             table = found.table
             print(
-                f"| {method} | {name} | {found.coverage(0.5):.1%} | {found.coverage(0.95):.1%} "
+                f"| {engine} | {name} | {found.coverage(0.5):.1%} | {found.coverage(0.95):.1%} "
                 f"| {table['width'].min():.2f} to {table['width'].max():.2f} | {table['p'].min():.2g} "
                 f"| {'passes' if found.ok else 'fails'} | {time.perf_counter() - start:.0f} |",
                 *(finding.message for finding in found.findings),

@@ -79,8 +79,10 @@ def choose_without_draws(problem: Problem, method: str | Engine = "auto") -> Eng
     """The engine for `posterior`: the closed form, or else an approximation that is sound for the problem."""
     if problem.is_linear_gaussian or method != "auto":
         return choose(problem, method).engine
-    if not problem.grid.is_curve and Variational().unsupported(problem) is None:
+    if not problem.grid.is_curve and (obstacle := Variational().unsupported(problem)) is None:
         return Variational()
+    if problem.prior.underlying.local_covariances is not None:
+        raise InputError(f"There is no sound approximation for this problem: {obstacle}.")
     if Laplace().unsupported(problem) is None and (is_large(problem) or problem.grid.size <= limits.DENSE_STEP):
         return Laplace()
     raise InputError(

@@ -6,6 +6,7 @@ from scipy import sparse, stats
 import bayesinv as bi
 from bayesinv._core.linalg.sparing import sparingly
 from bayesinv.engines import limits
+from bayesinv.engines.gaussian.exact.posterior import Posterior
 from bayesinv.engines.gaussian.factor import choose, dataspace
 from bayesinv.operators import Interpolation
 from bayesinv.priors import matern
@@ -62,6 +63,18 @@ def test_draws_have_the_posterior_covariance_with_repeated_places_and_an_offset(
     )
     assert np.abs(z.mean(axis=0)).max() < 4 / 1500**0.5
     assert np.abs(z.std(axis=0) - 1).max() < 4 / 3000**0.5
+
+
+@pytest.mark.parametrize("count", [12, 25, 60])
+def test_a_large_map_takes_few_nodes_of_the_scales_and_loses_nothing(count, small_limits, monkeypatch):
+    problem = bi.Problem(*readings(square(21), count), prior=bi.priors.Matern(length=0.5))
+    few = bi.posterior(problem)
+    found, scales = [few.mean, few.std, *few.interval()], few.mixture.heaviest.scales
+    assert count < 60 or len(scales.few_nodes.v) < len(scales.nodes.v)
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 4096)
+    many = Posterior(problem, mixture=few.mixture)
+    assert_allclose(found[:2] / many.std, [many.mean, many.std] / many.std, rtol=0, atol=1e-6)
+    assert_allclose(found[2:] / many.std, many.interval() / many.std, rtol=0, atol=1e-4)
 
 
 def by_quadrature(A, y, problem, lengths):

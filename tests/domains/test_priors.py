@@ -118,6 +118,23 @@ def test_many_products_with_the_covariance_of_a_volume(shape):
     assert_allclose(field.times(np.eye(grid.size)), matern52(grid.locations, grid.locations, lengths), atol=1e-13)
 
 
+@pytest.mark.parametrize("count", [1, 20])
+@pytest.mark.parametrize(
+    "make", [lambda: square(60), lambda: under_a_hill(30), lambda: square(6) * bi.Grid.uniform(0, 1, 9, "z")]
+)
+def test_the_covariance_of_the_cells_with_a_few_readings(make, count):
+    domain, weights = make(), np.random.default_rng(0).normal(size=(count, 50))
+    matrix, places = readings(domain, 50)[0].matrix, domain.locations
+    profile = None if domain.product else 1 + places[:, 0]
+    scales, read = np.ones(domain.size) if profile is None else profile, np.unique(matrix.indices)
+    found = np.full((count, domain.size), np.nan)
+    prior = bi.priors.Matern(length=0.3, profile=profile).bind(domain)
+    for rows, cells, block in prior.fast_field().cross(matrix, weights):
+        found[rows, cells] = block
+    covariance = scales[read, None] * matern52(places[read], places, 0.3) * scales
+    assert_allclose(found, weights @ matrix[:, read] @ covariance, atol=1e-11)
+
+
 def test_kriging_does_not_depend_on_the_mesh_its_offset_or_its_unit():
     rng = np.random.default_rng(0)
     places, asked = rng.uniform(0.1, 0.9, (15, 2)).repeat(2, axis=0), rng.uniform(0.1, 0.9, (20, 2))

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from bayesinv._core.linalg.tensor import along_each, outer
 
 BLOCK = 2**21
 """How many numbers are worked on at once."""
+
+Blocks: TypeAlias = Iterator[tuple[slice, slice | Array, Array]]
+"""A matrix in parts: the rows, the columns and the entries of each."""
 
 
 class Field(ABC):
@@ -48,9 +51,19 @@ class Field(ABC):
         """The covariance `R Rᵀ` applied to vectors."""
         return self.from_white(self.loads(vectors))
 
+    @property
+    def _vectors_at_once(self) -> int:
+        return int(np.clip(4 * BLOCK // self.size, 1, 128))
+
+    def cross(self, matrix: Any, weights: Array) -> Blocks:
+        """`weights M R Rᵀ`, the covariance of the cells with combinations of the products with a matrix."""
+        for start in range(0, len(weights), self._vectors_at_once):
+            rows = slice(start, start + self._vectors_at_once)
+            yield rows, slice(None), self.times(np.asarray(weights[rows] @ matrix))
+
     def gram(self, matrix: Any) -> Array:
         """`M R Rᵀ Mᵀ`, the covariance of the products with a dense or sparse matrix."""
-        count, step = matrix.shape[0], int(np.clip(4 * BLOCK // self.size, 1, 128))
+        count, step = matrix.shape[0], self._vectors_at_once
         gram = np.empty((count, count))
         for start in range(0, count, step):
             rows = slice(start, start + step)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesinv._core.arrays import Array, dense
-from bayesinv._core.linalg.fields import Field
+from bayesinv._core.linalg.fields import Blocks, Field
 from bayesinv._core.linalg.roots import pivoted_root, times
 
 
@@ -61,6 +61,17 @@ class SelectedField(MappedField):
         whole = np.zeros((*vectors.shape[:-1], self.inner.size))
         whole[..., self._cells] = vectors * self._scales
         return np.asarray(self.inner.times(whole).take(self._cells, axis=-1) * self._scales)
+
+    def cross(self, matrix: Any, weights: Array) -> Blocks:
+        if not sparse.issparse(matrix):
+            yield from super().cross(matrix, weights)
+            return
+        numbers, scales = np.full(self.inner.size, -1), np.broadcast_to(self._scales, self.size)
+        numbers[self._cells] = np.arange(self.size)
+        for rows, columns, block in self.inner.cross(matrix @ self.matrix, weights):
+            kept = np.flatnonzero(numbers[columns] >= 0)
+            cells = numbers[columns][kept]
+            yield rows, cells, block.take(kept, axis=1) * scales[cells]
 
 
 class SumField(Field):

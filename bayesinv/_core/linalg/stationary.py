@@ -10,11 +10,12 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 from scipy import fft, sparse
 
 from bayesinv._core.arrays import Array, corner
-from bayesinv._core.linalg.fields import Field
+from bayesinv._core.linalg.fields import BLOCK, Blocks, Field
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import pivoted_root
 from bayesinv._core.linalg.tensor import kron_times
@@ -139,12 +140,33 @@ class StationaryField(Field):
             products[start : start + step] = fft.irfft(fourier, periods[-1])[..., : self.shape[-1]]
         return products.reshape(vectors.shape)
 
+    def _at_all_lags(self) -> Array:
+        return self._correlation([np.arange(1.0 - n, n) for n in self.shape])
+
+    def cross(self, matrix: Any, weights: Array) -> Blocks:
+        """For a matrix with few entries, the covariance of each with the cells is a window on the table of lags."""
+        plane = self.size // self.shape[0]
+        # Nanoseconds for each cell. The size of a sparse matrix is the count of its entries.
+        by_windows, by_fft = 2 * matrix.size + weights.size / 12, 15 * 2 ** len(self.shape) * len(weights)
+        if not sparse.issparse(matrix) or by_windows > by_fft or matrix.size * plane > 16 * BLOCK:
+            yield from super().cross(matrix, weights)
+            return
+        matrix = sparse.csr_array(matrix)
+        entries = sparse.csr_array((matrix.data, np.arange(matrix.nnz), matrix.indptr), (matrix.shape[0], matrix.nnz))
+        windows = sliding_window_view(self._at_all_lags(), self.shape)
+        corners = np.unravel_index(self.size - 1 - matrix.indices, self.shape)
+        step = max(1, 2**19 // (plane * max(matrix.nnz, 1)))
+        for start in range(0, self.shape[0], step):
+            stop = min(start + step, self.shape[0])
+            covariances = windows[(*corners, slice(start, stop))].reshape(matrix.nnz, (stop - start) * plane)
+            yield slice(None), slice(start * plane, stop * plane), weights @ (entries @ covariances)
+
     def gram(self, matrix: Any) -> Array:
         """For a matrix with few entries, the correlation of each pair of them is looked up by its lag."""
         count = matrix.shape[0]
         if not sparse.issparse(matrix) or matrix.nnz**2 > 8 * count * self.size * 2 ** len(self.shape):
             return super().gram(matrix)
-        table, matrix = self._correlation([np.arange(1.0 - n, n) for n in self.shape]), sparse.csr_array(matrix)
+        table, matrix = self._at_all_lags(), sparse.csr_array(matrix)
         order = np.argsort(np.r_[matrix.indices, 0][matrix.indptr[:-1]])
         matrix = matrix[order]  # neighbours look up neighbouring lags, which the cache then holds
         codes = np.array(np.ravel_multi_index(np.unravel_index(matrix.indices, self.shape), table.shape))

@@ -15,6 +15,7 @@ from bayesinv._defaults import warn_if_vast
 from bayesinv._summary import summarize
 from bayesinv.domains.base import Domain
 from bayesinv.domains.depth import deepest
+from bayesinv.engines import limits
 from bayesinv.engines.gaussian.exact.conditional import Conditional
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.marginals import Marginals, Part
@@ -281,5 +282,7 @@ def _components(mixture: Mixture) -> Iterable[tuple[float, Conditional]]:
 
 def _parts(mixture: Mixture, view: Callable[[Conditional, Array], tuple[Array, Array]]) -> Iterator[Part]:
     for weight, component in _components(mixture):
-        nodes = component.scales.nodes
+        # Each node takes arrays of the size of x, which for a large map outweigh all else.
+        is_large = component.spectrum.path == "data-space" and mixture.prior.grid.size > limits.DENSE_FACTOR
+        nodes = component.scales.few_nodes if is_large else component.scales.nodes
         yield Part(weight, nodes, *view(component, np.exp(-nodes.v)))

@@ -170,6 +170,18 @@ class ScalePosterior:
             # Filter factors are analytic within π/2 of the real line, so these counts err by less than 1e-10.
             if (width := spread(v, weights)) < 0.15:
                 (v,), (weights,) = gauss_rule(v[None], weights[None], 4 if width < 0.03 else 8)
+        return self._nodes_at(v, weights)
+
+    @cached_property
+    def few_nodes(self) -> Nodes:
+        """Fewer, where the posterior of `v` is narrow enough for ten to get a mean and std right to about 1e-6."""
+        v, weights = self.nodes.v, self.nodes.weights
+        if len(v) <= 10 or spread(v, weights) > 0.4:
+            return self.nodes
+        (v,), (weights,) = gauss_rule(v[None], weights[None], 10)
+        return self._nodes_at(v, weights)
+
+    def _nodes_at(self, v: Array, weights: Array) -> Nodes:
         if not self.both_unknown:
             return Nodes(v, weights, self._only_u(v)[:, None], np.ones((len(v), 1)))
         rule = self._noise_rule(v, self.evidence.terms(v)[1])

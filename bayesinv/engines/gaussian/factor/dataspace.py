@@ -1,7 +1,6 @@
 """The standard form from the covariance of the readings, `W A C Aᵀ Wᵀ = U S² Uᵀ`. Only `m × m` arrays are kept."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy import linalg
 
 from bayesinv._core import memory
 from bayesinv._core.arrays import EPS, Array, frozen
-from bayesinv._core.linalg.fields import BLOCK, Field
+from bayesinv._core.linalg.fields import BLOCK, Blocks, Field
 from bayesinv._core.linalg.roots import times
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
 from bayesinv.noise.whitener import Whitener
@@ -67,8 +66,13 @@ class DataSpaceSpectrum(Spectrum):
         return self._vectors.synthesize(beta)
 
     def expand(self, coefficients: Array) -> Array:
-        weights = self._whitener.adjoint(self.left(coefficients / self.s))
-        return self._field.times(np.asarray(weights @ self._matrix))
+        x = np.empty((coefficients.size // self.rows, self._field.size))
+        for rows, cells, block in self._expanded(coefficients.reshape(-1, self.rows)):
+            x[rows, cells] = block
+        return x.reshape(*coefficients.shape[:-1], self._field.size)
+
+    def _expanded(self, coefficients: Array) -> Blocks:
+        return self._field.cross(self._matrix, self._whitener.adjoint(self.left(coefficients / self.s)))
 
     def analyze(self, functionals: Array) -> Array:
         return self._seen(self._field.times(functionals))
@@ -77,23 +81,21 @@ class DataSpaceSpectrum(Spectrum):
         readings = np.asarray(self._matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(*x.shape[:-1], -1)
         return np.asarray(self.project(readings)[0] / self.s)
 
-    def _squared_modes(self, count: int) -> Iterator[tuple[slice, Array]]:
-        step = int(np.clip(4 * BLOCK // self._field.size, 1, 128))
-        for start in range(0, count, step):
-            modes = slice(start, min(start + step, count))
-            yield modes, self.expand(np.eye(modes.stop - start, self.rows, start)) ** 2
-
     def variance(self, variances: Array) -> Array:
+        """`variances` may be those of the leading modes alone."""
         total = np.zeros((*variances.shape[:-1], self._field.size))
-        for modes, squares in self._squared_modes(self.rows):
-            total += variances[..., modes] @ squares
+        for modes, cells, block in self._expanded(np.eye(variances.shape[-1], self.rows)):
+            total[..., cells] += variances[..., modes] @ block**2
         return total
 
     def total_variance(self, variances: Array, unseen: Array) -> Array:
         key = variances.tobytes() + unseen.tobytes()
         if key not in self._variances:  # the std and then the intervals ask for the same
-            left = self._field.variance - self._removed(1 - variances / unseen[:, None])
-            self._variances = {key: frozen(unseen[:, None] * np.maximum(left, EPS * self._field.variance))}
+            before, left = self._field.variance, self._removed(1 - variances / unseen[:, None])
+            np.subtract(before, left, out=left)
+            np.maximum(left, EPS * before, out=left)
+            left *= unseen[:, None]
+            self._variances = {key: frozen(left)}
         return self._variances[key]
 
     def variance_reduction(self, lam: float) -> Array:
@@ -109,9 +111,7 @@ class DataSpaceSpectrum(Spectrum):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.rows))  # the same each time
         probed = (self.expand(signs * np.sqrt(shape)) ** 2).mean(axis=0)
         total = np.outer(faint.sum(axis=1) / (shape.sum() or 1.0), probed)
-        for modes, squares in self._squared_modes(count):
-            total += filters[:, modes] @ squares
-        return total
+        return total + self.variance(filters[:, :count]) if count else total
 
     @cached_property
     def _unseen_variance(self) -> Array:

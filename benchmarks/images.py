@@ -173,15 +173,14 @@ def growth() -> Iterator[list[str]]:
 def against_exact() -> Iterator[list[str]]:
     """On 12 × 12 pixels, where an exact sampler can be afforded."""
     case = camera(data.camera() / 255, bell(0.45, 0.45), (130, 240), 12, 0.02)
-    rivals = [(bi.priors.TotalVariation(), "structured"), (bi.priors.Positive(bi.priors.Smooth(1)), "structured")]
-    for prior, method in [*rivals, (bi.priors.Adaptive(), "nuts")]:
+    for prior in (bi.priors.TotalVariation(), bi.priors.Positive(bi.priors.Smooth(1))):
         own = case.replace(prior=prior, noise=bi.noise.Gaussian(std=0.02))
-        draws = bi.sample(own, 400, chains=2, method=method, rng=0, executor=1).posterior["x"]
+        draws = bi.sample(own, 400, chains=2, method="structured", rng=0, executor=1).posterior["x"]
         mean, std = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
         found = bi.posterior(own, executor=1)
         shift = np.sqrt(np.mean(((found.mean - mean) / std) ** 2))
         ratios = np.quantile(found.std / std, [0.05, 0.5, 0.95])
-        yield [type(prior).__name__, method, f"{shift:.2f}", ", ".join(f"{ratio:.2f}" for ratio in ratios)]
+        yield [type(prior).__name__, f"{shift:.2f}", ", ".join(f"{ratio:.2f}" for ratio in ratios)]
 
 
 def gaussian() -> Iterator[list[str]]:
@@ -209,6 +208,6 @@ if __name__ == "__main__":
     if chosen.large:
         table("Pixels | dB | Covers | Steepest | Seconds | MB", growth())
     if chosen.exact:
-        table("Prior | Sampler | Shift of the mean, in stds | Ratio of stds: 5%, 50%, 95%", against_exact())
+        table("Prior | Shift of the mean, in stds | Ratio of stds: 5%, 50%, 95%", against_exact())
     if chosen.gaussian:
         table("Case | dB | Seconds", gaussian())

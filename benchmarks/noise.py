@@ -93,7 +93,7 @@ def correlated(seeds: int) -> None:
 def scaling(seeds: int) -> None:
     """The posterior under `Correlated()`, with lag-one correlation 0.8."""
     header("Readings", "Seconds", "Milliseconds a reading")
-    for warming, readings in enumerate((100, 400, 4_000, 16_000, 64_000)):
+    for warming, readings in enumerate((100, 400, 4_000, 16_000, 32_000)):
         forward = blur(readings)
         noise = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).standard_normal(readings + 50))[50:]
         _, seconds = timed(closed_form, bi.Problem(forward, forward @ TRUTHS[1] + NOISE * noise, noise=Correlated()))

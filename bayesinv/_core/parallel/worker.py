@@ -110,7 +110,7 @@ def _packed_error(error: Exception) -> bytes:
 def run(key: str, source: Path | bytes | None, task: bytes, cores: int, home: str) -> Reply:
     """Run one pickled task of the job `key`, whose packed `(function, shared, filters)` is in `source` or came before.
 
-    `cores` is this worker's share of its machine, and `home` the name of the process that asked.
+    `cores` is this worker's part of its machine, and `home` the name of the process that asked.
     """
     _thread.warnings = []
     try:

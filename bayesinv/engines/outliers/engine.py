@@ -14,7 +14,7 @@ from bayesinv.engines.base import Cost, Draws, Engine, Request
 from bayesinv.engines.gaussian.factor.choose import factorize
 from bayesinv.engines.mcmc.chains import Kernel, State, run_chains
 from bayesinv.engines.outliers.proposals import Proposals
-from bayesinv.engines.outliers.sweeps import Sweeper, Walk
+from bayesinv.engines.outliers.sweeps import Gibbs, Walk
 from bayesinv.operators.base import Operator
 from bayesinv.problem import Problem
 
@@ -88,22 +88,22 @@ class ScaleMixtureKernel(Kernel):
     """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.sweeper = sweeper = Sweeper(problem)
+        self.gibbs = gibbs = Gibbs(problem)
         length = problem.start.get("prior_length")
-        if problem.extras or sweeper.prior.root(length).null.size:  # it raises if the posterior is improper
-            factorize(problem.operator(), problem.weighting(), sweeper.prior, length)
-        state, self.walk = sweeper.start(rng), sweeper.first_walk()
-        sweeper.climb(state, rng, self.walk)
+        if problem.extras or gibbs.prior.root(length).null.size:  # it raises if the posterior is improper
+            factorize(problem.operator(), problem.weighting(), gibbs.prior, length)
+        state, self.walk = gibbs.start(rng), gibbs.first_walk()
+        gibbs.climb(state, rng, self.walk)
         for count in _ROUNDS:
             t, x = self._pilot(state, count, rng)
-            proposals = Proposals(sweeper, t, x, rng)
+            proposals = Proposals(gibbs, t, x, rng)
             acceptance = proposals.acceptance if proposals.mixture.tolerance <= _TOLERANCE else 0.0
             if acceptance > (_EXCELLENT if count == _ROUNDS[0] else _GOOD):
                 break
             if count == _ROUNDS[0]:  # the closed form finds the prior's scales at once, where the pilot must walk
                 state = {"t": proposals.starts[0][0], "x": proposals.starts[1][0]}
             if count > _SHORT:
-                self.walk = Walk.fitted(t[:, sweeper.collapsed.index], sweeper.precision / 2)
+                self.walk = Walk.fitted(t[:, gibbs.collapsed.index], gibbs.precision / 2)
         self.proposals = proposals if acceptance > _USEFUL else None
         self.is_quick = acceptance > _GOOD
         self.period = 200 if acceptance > _EXCELLENT else 20 if self.is_quick else 2 if self.proposals else 1
@@ -113,15 +113,15 @@ class ScaleMixtureKernel(Kernel):
         """Rows of `t` and `x` from some sweeps."""
         rows = []
         for _ in range(count):
-            self.sweeper.sweep(state, rng, self.walk, 2 if count > _SHORT else 1)
+            self.gibbs.sweep(state, rng, self.walk, 2 if count > _SHORT else 1)
             rows.append((state["t"], state["x"]))
         t, x = zip(*rows, strict=True)
         return np.array(t), np.array(x)
 
     def start(self, rng: np.random.Generator) -> State:
         if self.proposals is None or not self.is_quick:
-            state = self.sweeper.start(rng)
-            self.sweeper.climb(state, rng, self.sweeper.first_walk())
+            state = self.gibbs.start(rng)
+            self.gibbs.climb(state, rng, self.gibbs.first_walk())
             return state
         t, x = self.proposals.starts
         row = rng.integers(len(t))
@@ -133,10 +133,10 @@ class ScaleMixtureKernel(Kernel):
 
     def _sweep(self, state: State, rng: np.random.Generator) -> None:
         for _ in range(1 if self.proposals else 2):
-            self.sweeper.sweep(state, rng, self.walk, 1 if self.is_quick else 2)
+            self.gibbs.sweep(state, rng, self.walk, 1 if self.is_quick else 2)
 
     def draw(self, state: State, rng: np.random.Generator, count: int, thin: int) -> Mapping[str, Any]:
-        steps, proposals, problem = count * thin, self.proposals, self.sweeper.problem
+        steps, proposals, problem = count * thin, self.proposals, self.gibbs.problem
         if proposals:
             t, x = proposals.draw(steps, rng)
             logs, slack = proposals.log_weights(t, x), rng.exponential(size=steps)
@@ -148,7 +148,7 @@ class ScaleMixtureKernel(Kernel):
                 if logs[step] + slack[step] > height:
                     state["t"], state["x"], height = t[step], x[step], logs[step]
                 if height > proposals.tail and self.is_quick:
-                    moved = self.sweeper.redraw(state["t"], state["x"], rng)
+                    moved = self.gibbs.redraw(state["t"], state["x"], rng)
                     if (rival := proposals.log_weights(state["t"][None], moved[None])[0]) > proposals.tail:
                         state["x"], height = moved, rival
             if (step + 1) % self.period == 0:
@@ -156,6 +156,6 @@ class ScaleMixtureKernel(Kernel):
                 height = None
             rows.append((state["t"], state["x"]))
         t, x = (np.array(column) for column in zip(*rows[thin - 1 :: thin], strict=True))
-        found = {name: column[:, 0] for name, column in self.sweeper.all.values(t).items()}
+        found = {name: column[:, 0] for name, column in self.gibbs.all.values(t).items()}
         n = problem.grid.size
         return {"x": x[:, :n], **found, **dict(zip(problem.extras, x[:, n:].T, strict=True))}

@@ -13,7 +13,7 @@ from bayesinv._core.immutable import FrozenMap
 from bayesinv._core.linalg.trapezoid import log_sum
 from bayesinv.engines.gaussian.exact.draws import Plan
 from bayesinv.engines.gaussian.exact.mixture import Mixture
-from bayesinv.engines.outliers.sweeps import Sweeper, Walk
+from bayesinv.engines.outliers.sweeps import Gibbs, Walk
 from bayesinv.errors import collect_warnings
 from bayesinv.noise.gaussian import Gaussian
 from bayesinv.noise.whitener import Deflated, Diagonal
@@ -31,19 +31,19 @@ class Proposals:
     Above the log weight `tail`, proposals are too rare, and so a chain would linger.
     """
 
-    def __init__(self, sweeper: Sweeper, t: Array, x: Array, rng: np.random.Generator) -> None:
-        self.sweeper, problem, own = sweeper, sweeper.problem, sweeper.noise.index
-        self.data, self.bars = _linearized(sweeper, t, x)
+    def __init__(self, gibbs: Gibbs, t: Array, x: Array, rng: np.random.Generator) -> None:
+        self.gibbs, problem, own = gibbs, gibbs.problem, gibbs.noise.index
+        self.data, self.bars = _linearized(gibbs, t, x)
         unknowns = FrozenMap({k: p for k, p in problem.unknowns.items() if k not in problem.noise.scales})
         noise = Gaussian.whitened_by(Diagonal(self.bars))
         self._problem = problem._with(data=self.data, noise=noise, unknowns=unknowns)
         with collect_warnings():  # its tolerance decides whether it is used
             self.mixture = Mixture(self._problem, False)
-        self._noise = Walk.fitted(t[:, own], 2 * sweeper.precision)
+        self._noise = Walk.fitted(t[:, own], 2 * gibbs.precision)
         trial_t, trial_x = self.draw(_TRIALS, rng)
         if own.size:
             logs = self.log_weights(trial_t, trial_x)
-            self._noise = Walk.fitted(trial_t[:, own], sweeper.precision / 3, np.exp(logs - log_sum(logs)))
+            self._noise = Walk.fitted(trial_t[:, own], gibbs.precision / 3, np.exp(logs - log_sum(logs)))
             trial_t[:, own] = self._noise.draw(_TRIALS, rng)
         logs = self.log_weights(trial_t, trial_x)
         # The pilot may have seen what the proposals miss, or the other way round.
@@ -55,28 +55,28 @@ class Proposals:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Rows of `t`, and of `x` with the extra terms."""
-        problem, sweeper, n = self._problem, self.sweeper, self._problem.grid.size
+        problem, gibbs, n = self._problem, self.gibbs, self._problem.grid.size
         plan = Plan(self.mixture, count, int(rng.integers(2**62)))
-        t, x = np.empty((count, len(sweeper.all.index))), np.zeros((count, len(sweeper.center)))
+        t, x = np.empty((count, len(gibbs.all.index))), np.zeros((count, len(gibbs.center)))
         for task in plan.tasks:
             x[task.slots, :n] = task.run(self.mixture)
         if isinstance(whitener := problem.weighting(), Deflated):
             for rows in self._chunks(count):
-                residuals = self.data - x[rows] @ sweeper.design.T
+                residuals = self.data - x[rows] @ gibbs.design.T
                 x[rows, n:] = whitener.coefficients(residuals, rng.standard_normal(x[rows, n:].shape))
-        for i, (name, hyperprior) in enumerate(sweeper.all.hyperpriors.items()):
+        for i, (name, hyperprior) in enumerate(gibbs.all.hyperpriors.items()):
             if name in plan.values:
                 t[:, i] = hyperprior.to_free(plan.values[name])
-        t[:, sweeper.noise.index] = self._noise.draw(count, rng)
+        t[:, gibbs.noise.index] = self._noise.draw(count, rng)
         return t, x
 
     def log_weights(self, t: Array, x: Array) -> Array:
         """The log ratio of the posterior to the proposals' density, up to a constant."""
-        logs = -self._noise.log_density(t[:, self.sweeper.noise.index])
+        logs = -self._noise.log_density(t[:, self.gibbs.noise.index])
         for rows in self._chunks(len(t)):
-            predicted = x[rows] @ self.sweeper.design.T
+            predicted = x[rows] @ self.gibbs.design.T
             standard = (predicted - self.data) / self.bars
-            logs[rows] += self.sweeper.log_likelihood(t[rows], predicted) + np.vecdot(standard, standard) / 2
+            logs[rows] += self.gibbs.log_likelihood(t[rows], predicted) + np.vecdot(standard, standard) / 2
         return logs
 
     def _chunks(self, count: int) -> list[slice]:
@@ -84,10 +84,10 @@ class Proposals:
         return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _linearized(sweeper: Sweeper, t: Array, x: Array) -> tuple[Array, Array]:
+def _linearized(gibbs: Gibbs, t: Array, x: Array) -> tuple[Array, Array]:
     """Readings and error bars whose Gaussian likelihood has the true one's mean slope and curvature over the draws."""
-    noise, data, predicted = sweeper.problem.noise, sweeper.problem.data, x @ sweeper.design.T
-    values = sweeper.known | sweeper.noise.values(t)
+    noise, data, predicted = gibbs.problem.noise, gibbs.problem.data, x @ gibbs.design.T
+    values = gibbs.known | gibbs.noise.values(t)
     widths = np.broadcast_to(noise.error_bars(predicted, values), predicted.shape).mean(axis=0)
     below, above = (noise.score(data, predicted + side * widths, values).mean(axis=0) for side in (-0.01, 0.01))
     curvature = np.maximum((below - above) * widths / 0.02, _LEAST_CURVATURE)

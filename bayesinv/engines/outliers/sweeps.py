@@ -46,27 +46,27 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Walk:
-    """Where some hyperparameters are thought to lie: a `center`, if one is known, and a covariance's `root`."""
+    """Where some hyperparameters are thought to lie: a `center`, if one is known, and a covariance's `factor`."""
 
-    root: Array
+    factor: Array
     center: Array | None = None
     dof = 5
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """From a Student t."""
-        standard = rng.standard_normal((count, len(self.root))) * np.sqrt(
+        standard = rng.standard_normal((count, len(self.factor))) * np.sqrt(
             self.dof / rng.chisquare(self.dof, (count, 1))
         )
-        return np.asarray(standard @ self.root.T + np.asarray(self.center))
+        return np.asarray(standard @ self.factor.T + np.asarray(self.center))
 
     def log_density(self, points: Array) -> Array:
         """That of `draw`, up to a constant."""
         squares = (((points - self.center) @ self._inverse.T) ** 2).sum(axis=-1)
-        return np.asarray(-(self.dof + len(self.root)) / 2 * np.log1p(squares / self.dof))
+        return np.asarray(-(self.dof + len(self.factor)) / 2 * np.log1p(squares / self.dof))
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.root)
+        return np.linalg.inv(self.factor)
 
     @classmethod
     def fitted(cls, points: Array, least: float, weights: Array | None = None) -> "Walk":
@@ -89,7 +89,7 @@ class _Weighted:
         return np.linalg.qr(self._matrix, mode="r")
 
 
-class Sweeper:
+class Gibbs:
     """A state holds the free coordinates `t` of the unknowns, and in `x` the cells and then the extra terms."""
 
     def __init__(self, problem: Problem) -> None:
@@ -149,7 +149,7 @@ class Sweeper:
         for move in range(moves if index.size else 0):
             new, correction = t.copy(), 0.0
             if walk.center is None or move % 2:
-                new[index] += walk.root @ rng.standard_normal(len(index)) * math.exp(rng.uniform(-1, 1))
+                new[index] += walk.factor @ rng.standard_normal(len(index)) * math.exp(rng.uniform(-1, 1))
             else:
                 new[index] = walk.draw(1, rng)[0]
                 correction = float(walk.log_density(t[index]) - walk.log_density(new[index]))

@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 import bayesinv as bi
 from bayesinv._core.adapters.arviz import ess_and_rhat, from_groups
 from bayesinv.engines.mcmc import nuts
-from bayesinv.engines.mcmc.convergence import diagnose
+from bayesinv.engines.mcmc.convergence import diagnose, long_tails
 from bayesinv.errors import BayesinvWarning, InputError, collect_warnings
 from tests.checks import assert_agrees, draws_of
 
@@ -178,6 +178,12 @@ def test_check_remarks_on_tails_that_one_draw_decides(std, is_long):
     problem = bi.Problem(np.eye(1, 6), [1.0], noise=Noise(std=0.1), prior=priors.LogNormal(priors.Gaussian(std=std)))
     findings = bi.check(problem, bi.sample(problem, 100, method="laplace", rng=0)).findings
     assert any(finding.kind == "long tails" for finding in findings) == is_long
+
+
+def test_one_draw_above_a_floor_of_zeros_is_no_long_tail():
+    x = np.random.default_rng(0).random((1, 300, 2)) * [0, 1]
+    x[0, 0] = 100
+    assert long_tails(xarray.Dataset({"x": (("chain", "draw", "cell"), x)})) == ["x[1]"]
 
 
 def test_bounds_on_a_singular_prior_say_why_trajectories_stop():

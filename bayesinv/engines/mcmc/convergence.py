@@ -57,8 +57,12 @@ def diagnose(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
 
 
 def long_tails(posterior: Any) -> list[str]:
-    """The components of `x` in which one draw of hundreds holds most of the variance."""
-    squares = {name: (values - values.mean()) ** 2 for name, values in _series(posterior[["x"]]).items()}
+    """The components of `x` in which one draw of hundreds holds most of the variance.
+
+    That is no sign of a long tail where most draws are exactly equal, as on a floor of zeros.
+    """
+    series = {name: own for name, own in _series(posterior[["x"]]).items() if np.mean(own == np.median(own)) <= 0.5}
+    squares = {name: (values - values.mean()) ** 2 for name, values in series.items()}
     return [name for name, own in squares.items() if own.size >= 200 and own.max() > own.sum() / 2]
 
 

@@ -135,7 +135,7 @@ def main() -> None:
         if table == "laplace":
             laplace([21] if arguments.quick else [33, 65, 129])
         elif table == "sounding":
-            sounding(*((10, 10) if arguments.quick else (500, 200)))
+            sounding(*((10, 10) if arguments.quick else (600, 100)))
         else:
             exact_draws(*((21, 20, 10) if arguments.quick else (int(table.removeprefix("draws")), 800, 150)))
 

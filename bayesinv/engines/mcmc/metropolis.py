@@ -27,7 +27,7 @@ from bayesinv.operators.base import attempt
 
 Proposal: TypeAlias = Callable[[Array, np.random.Generator], tuple[Any, float]]
 
-_LENGTH_MOVES = 2
+_LENGTH_MOVES = 4
 _LONGEST = 100  # steps in a trajectory
 _DIVERGED = 1000.0  # an error in the energy from which no trajectory returns
 

@@ -120,8 +120,9 @@ def run_metropolis(
                 "or known only by its density. Leave it out."
             )
     move = _move(target, kind, steps, informed, angle, is_users=proposal is not None)
-    if shifted and not steps:  # each step is several calls of the model
-        move = replace(move, repeats=(1, move.repeats[1] // CALLS))
+    if shifted:  # the coordinates are then better than a short warm-up could make them, and a step is several calls
+        most = move.repeats[1] // CALLS  # a warm-up seldom meets the tails where more steps are needed
+        move = replace(move, learns=False, repeats=move.repeats if steps else (min(target.size, most), most))
     kernel = Metropolis(target, fit, move, tune, origin, proposal, surrogate, shifted)
     settings: dict[str, Any] = {"method": "mh" if kind == "walk" else kind, "steps": steps, "start": origin}
     settings |= {"informed": bool(informed), "beta": angle and round(math.sin(angle), 12), "proposal": proposal}

@@ -102,7 +102,7 @@ class CorrectedKernel(JumpKernel):
             x = state["total"] / state["summed"]
         extras = np.array(list(self._exact(curve, state, state["free"])[1].values()))
         trial = state | {"reference": x, "reference_free": state["free"], "reference_extras": extras}
-        model = attempt(self._linearize, trial)
+        model: Any = attempt(self._linearize, trial)
         trial["model"] = model
         is_finite = model is not None and np.isfinite(model.first.squares(curve.offset))
         if is_finite and self._exact(curve, trial, state["free"])[0] > -np.inf:

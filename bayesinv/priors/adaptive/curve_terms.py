@@ -65,7 +65,7 @@ def _profiles() -> tuple[Array, Array, Array]:
 
 _VALUES, _TAILS, _REACHES = _profiles()
 _CORE = np.linspace(0, 6, 6 * _NODES + 1)  # in half widths: the moments leave out the far tails
-_MOMENTS = np.trapezoid(_VALUES[:, None, : len(_CORE)] * _CORE ** np.arange(3)[:, None], _CORE)
+_MOMENTS = np.asarray(np.trapezoid(_VALUES[:, None, : len(_CORE)] * _CORE ** np.arange(3)[:, None], _CORE))
 
 
 @inner

@@ -269,7 +269,7 @@ class GaussianPrior(Prior):
         return None
 
     def fourier_stds(self, fourier: FourierBasis, length: float | None = None) -> Array | None:
-        """If these waves are independent under the prior, the std of each: infinite where it is flat."""
+        """If these modes are independent under the prior, the std of each: infinite where it is flat."""
         return None
 
     def axis_roots(self, length: float | None = None) -> list[Root] | None:

@@ -1,4 +1,4 @@
-"""Recognizing a precision that fast waves diagonalize, from its products alone."""
+"""Recognizing a precision that a Fourier or cosine basis diagonalizes, from its products alone."""
 
 from collections.abc import Callable
 
@@ -13,10 +13,10 @@ _WIDEST = 6
 
 
 def fourier_precisions(product: Callable[[Array], Array], fourier: FourierBasis) -> Array | None:
-    """The eigenvalues of a precision, if it is a short, symmetric stencil that the waves diagonalize.
+    """The eigenvalues of a precision, if it is a short, symmetric stencil that the basis diagonalizes.
 
     The stencil is read at the middle cell and written as a polynomial in the second differences along the axes. In
-    that form the tiny eigenvalues of long waves keep their digits. A random field then checks every other cell.
+    that form the tiny eigenvalues of low frequencies keep their digits. A random field then checks every other cell.
     """
     middle, spike = tuple(n // 2 for n in fourier.shape), np.zeros(fourier.shape)
     spike[middle] = 1

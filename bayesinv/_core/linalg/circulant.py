@@ -26,7 +26,7 @@ class Circulant:
         return self.filtered(fields, self.transfer.conj() if transpose else self.transfer)
 
     def filtered(self, fields: Array, gains: Array) -> Array:
-        """Each field with its waves multiplied by `gains`."""
+        """Each field with its Fourier coefficients multiplied by `gains`."""
         fourier = fft.rfftn(fields, self.shape, self.axes)
         fourier *= gains
         return np.asarray(fft.irfftn(fourier, self.shape, self.axes, overwrite_x=True))

@@ -1,4 +1,4 @@
-"""The orthonormal waves that diagonalize stationary operators on a grid of equal cells."""
+"""The Fourier and cosine bases that diagonalize stationary operators on a grid of equal cells."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ class FourierBasis:
 
     @property
     def angles(self) -> list[Array]:
-        """Along each axis, by how much each wave's phase advances from one cell to the next."""
+        """Along each axis, by how much each mode's phase advances from one cell to the next."""
         if self.boundary == "periodic":
             return [2 * np.pi * np.abs(np.fft.fftfreq(n)) for n in self.shape]
         return [np.pi * (np.arange(n) + (self.boundary == "zero")) / n for n in self.shape]
@@ -64,12 +64,12 @@ class FourierBasis:
         return result.reshape(vectors.shape)
 
     def opposite(self, coefficients: Array) -> Array:
-        """For each periodic wave, the coefficient of the one that runs the other way."""
+        """For each periodic mode, the coefficient of the one that runs the other way."""
         fields, axes = coefficients.reshape(*coefficients.shape[:-1], *self.shape), tuple(range(-len(self.shape), 0))
         return np.roll(np.flip(fields, axes), 1, axes).reshape(coefficients.shape)
 
     def variance(self, variances: Array) -> Array:
-        """`Σ d_k wave_k²` in each cell. Opposite periodic waves must have equal `d`."""
+        """`Σ d_k mode_k²` in each cell. Opposite periodic modes must have equal `d`."""
         if self.boundary == "periodic":
             return np.broadcast_to(variances.mean(axis=-1, keepdims=True), variances.shape)
         return along_each([self._squares] * len(self.shape), self.shape, variances)

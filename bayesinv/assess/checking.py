@@ -59,7 +59,9 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
         raise InputError(f"check needs the draws that sample(problem) returns; got {type(idata).__name__}.")
     x, values = some_draws(problem, idata, int(np.clip(2**22 // size, 16, 400)))
     posterior = to_groups(idata)["posterior"]
-    found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0))]
+    # Variational draws are not quite the posterior's, and that alone correlates their residuals by a few percent.
+    least = 0.1 if posterior.attrs.get("engine") == "variational" else 0.0
+    found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0), least)]
     found += boundary.findings(problem, x, values)
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))

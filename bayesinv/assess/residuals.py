@@ -23,8 +23,10 @@ LEVEL = 0.002
 """A test fails when its median p-value is below this."""
 
 
-def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Finding]:
-    """The faults of the residuals of some draws, for each data set."""
+def findings(
+    problem: Problem, x: Array, values: Mapping[str, Array], rng: np.random.Generator, least: float = 0.0
+) -> Iterator[Finding]:
+    """The faults of the residuals of some draws, for each data set. A correlation below `least` is none."""
     blocks = predictions(problem, x, values)
     scores = np.concatenate(
         [problem.noise.residuals(problem.data, predicted, own, rng) for _, own, predicted in blocks]
@@ -35,7 +37,7 @@ def findings(problem: Problem, x: Array, values: Mapping[str, Array], rng: np.ra
         index = np.arange(own.shape[1]) if block.name else problem.readings.source
         is_whitened = bool(block.noise.whitener_scales)
         yield from _size(own, of)
-        yield from _pattern(own if block.name else _arranged(problem, own), of, is_whitened)
+        yield from _pattern(own if block.name else _arranged(problem, own), of, is_whitened, least)
         yield from _outliers(own, index, of)
         if probabilities is not None:
             yield from _discounted(probabilities[block.rows], index, of)
@@ -105,14 +107,14 @@ def _ripple(series: Array) -> float | None:
     return padding * len(series) / peak if power[peak] > 3 * np.log(len(series) / LEVEL) * around else None
 
 
-def _pattern(scores: Array, of: str, is_whitened: bool) -> Iterator[Finding]:
+def _pattern(scores: Array, of: str, is_whitened: bool, least: float) -> Iterator[Finding]:
     if not (lags := _neighbours(scores)):
         return
     standard = np.array([correlation * np.sqrt(pairs) for correlation, pairs in lags])
     nearest = scipy.stats.chi2.sf(np.median(standard[0] ** 2), 1)
     together = scipy.stats.chi2.sf(np.median((standard**2).sum(axis=0)), len(lags))  # Box and Pierce's statistic
-    if min(nearest, together) < LEVEL:
-        strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
+    strongest = max((np.median(correlation) for correlation, _ in lags), key=abs)
+    if min(nearest, together) < LEVEL and abs(strongest) >= least:
         seen = f"nearby ones have a correlation of {strongest:.2f}"
         if period := _ripple(scores.mean(axis=0)):
             readings = f"{period:.{len(str(scores.shape[1])) + 1}g} readings"  # a longer record resolves more digits

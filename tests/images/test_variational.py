@@ -98,6 +98,7 @@ def test_the_normal_product_of_a_sparse_matrix_takes_one_pass(masked):
     assert_allclose(found.squared(weights[None])[0], weights @ matrix**2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_a_gaussian_prior_it_finds_the_closed_form():
     problem = photograph(16, bi.priors.Smooth(1), extras={"ramp": np.arange(256.0) ** 2})
     exact, found = bi.posterior(problem), bi.posterior(problem, method="variational", executor=1)
@@ -202,6 +203,14 @@ def test_the_simultaneous_band_holds_whole_draws_and_the_usual_one_does_not():
     whole, each = (((lo <= draws) & (draws <= hi)).all(axis=(1, 2)).mean() for lo, hi in bands)
     assert each < 0.1
     assert 0.8 - 3 * 0.03 < whole < 1
+
+
+@pytest.mark.parametrize("is_correlated", [False, True])
+def test_check_tells_correlated_noise_from_the_error_of_the_approximation(is_correlated):
+    clean, white = photograph(96, level=0), np.random.default_rng(0).normal(0, 0.02, 96**2 + 1)
+    problem = clean.replace(data=clean.data + white[1:] - 0.5 * is_correlated * white[:-1])
+    kinds = {finding.kind for finding in bi.check(problem, bi.sample(problem, 4, rng=0, executor=1)).findings}
+    assert ("correlated residuals" in kinds) == is_correlated
 
 
 def test_an_unseen_level_is_refused():

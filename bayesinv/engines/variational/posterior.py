@@ -120,7 +120,7 @@ class VariationalPosterior(Immutable):
     def placed(self, deviations: Array) -> Array:
         """Flat draws of `x`. Where there are bounds, the Gaussian serves as a copula."""
         if self._truncated is None:
-            return self.fit.mean + self.fit.unit * deviations.astype(float)
+            return np.asarray(self.fit.mean + self.fit.unit * deviations.astype(float))
         return self._at(self.fit.unit / self.std.reshape(-1) * deviations)
 
     def interval(self, prob: float = 0.95, *, simultaneous: bool = False) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Nonlinear models, by their count of solves: steady flow with an adjoint, and a sounding with no derivative.
 
-`python -m benchmarks.nonlinear` takes about six minutes, and `--quick` a few seconds. Name tables (laplace, draws33,
+`python -m benchmarks.nonlinear` takes about five minutes, and `--quick` a few seconds. Name tables (laplace, draws33,
 draws65, sounding) to print only those. A solve is one forward or one adjoint call. Times are processor seconds.
 """
 
@@ -137,7 +137,7 @@ def main() -> None:
         elif table == "sounding":
             sounding(*((10, 10) if arguments.quick else (600, 100)))
         else:
-            exact_draws(*((21, 20, 10) if arguments.quick else (int(table.removeprefix("draws")), 800, 150)))
+            exact_draws(*((21, 20, 10) if arguments.quick else (int(table.removeprefix("draws")), 600, 100)))
 
 
 if __name__ == "__main__":

@@ -71,7 +71,8 @@ def png(draw: Callable[[], Any], dpi: int) -> bytes:
     """The figure of the axes that `draw` returns. It is neither shown nor left open."""
     import matplotlib.pyplot as plt
 
-    plt.draw_if_interactive()  # loads the backend: if that happened within ioff, a notebook would show no later plot
+    # This loads the backend. If that happened within ioff, a notebook would show no later plot.
+    plt.draw_if_interactive()  # type: ignore[no-untyped-call]
     before = set(plt.get_fignums())
     try:
         with plt.ioff(), plt.rc_context(_STYLE):

@@ -53,8 +53,8 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
         idata = None
     if idata is None:
         # Each variational draw costs a solve.
-        numbers, least = (2**17, 8) if choose(problem).engine.name == "variational" else (2**25, 25)
-        idata = sample(problem.replace(derived=None), int(np.clip(numbers // size, least, 1000)), rng=seed)
+        numbers, fewest = (2**17, 8) if choose(problem).engine.name == "variational" else (2**25, 25)
+        idata = sample(problem.replace(derived=None), int(np.clip(numbers // size, fewest, 1000)), rng=seed)
     if not is_idata(idata):
         raise InputError(f"check needs the draws that sample(problem) returns; got {type(idata).__name__}.")
     x, values = some_draws(problem, idata, int(np.clip(2**22 // size, 16, 400)))

@@ -15,6 +15,7 @@ from scipy import ndimage, signal
 from skimage import data, restoration, transform
 
 import bayesinv as bi
+from bayesinv._core.linalg import packed
 
 CASES = ("blurred", "shaken", "stack", "stars", "phantom")
 HELD_OUT = ("rocket", "text", "cells")
@@ -170,17 +171,74 @@ def growth() -> Iterator[list[str]]:
         yield [f"{case.grid.shape[0]}²", *scores(case, found), f"{seconds:.1f}", f"{peak / 1e6:.0f}"]
 
 
+def hamiltonian(case: bi.Problem, start: Any, chains: int = 24, sweeps: int = 400, leaps: int = 30) -> np.ndarray:
+    """Draws of a flat `x` under `Adaptive`, with the noise known: HMC for `x`, and Metropolis for `ln prior_std`.
+
+    The approximation `start` only sets the first states and the mass matrix. The first quarter of the sweeps tunes the
+    step, and is dropped.
+    """
+    rng, prior, hyperprior = np.random.default_rng(0), case.prior, case.unknowns["prior_std"]
+    B, b = case.forward.to_dense() / case.known["noise_std"], case.data / case.known["noise_std"]
+    root = np.linalg.cholesky(np.cov(start.draw(4000, rng=0).reshape(4000, -1).T))
+
+    def height(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        own = prior.log_density(x, {"prior_std": np.exp(u)[:, None]}) + hyperprior.log_logpdf(u)
+        return own - np.sum((x @ B.T - b) ** 2, axis=1) / 2
+
+    def slope(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Of all chains at once, which is quicker than `prior.gradient`."""
+        groups = prior.differences.apply(x / np.exp(u)[:, None]).swapaxes(0, 1)
+        flat = groups.reshape(1, len(groups), -1)
+        weights = prior.precisions(packed.outer(flat).reshape(-1, *groups.shape[1:]), None, 1.0)[0]
+        pulls = packed.times(weights.reshape(len(weights), -1), flat).reshape(groups.shape).swapaxes(0, 1)
+        return ((b - x @ B.T) @ B - prior.differences.adjoint(pulls) / np.exp(u)[:, None]) @ root
+
+    x, u = start.draw(chains, rng=1).reshape(chains, -1), np.full(chains, np.log(start.scales["prior_std"]))
+    now, step, kept = height(x, u), 0.05, []
+    for sweep in range(sweeps):
+        steps, y, momentum = step * rng.uniform(0.3, 1.7, (chains, 1)), x, rng.standard_normal(x.shape)
+        before, force = now - np.sum(momentum**2, axis=1) / 2, slope(x, u)
+        for _ in range(leaps):
+            momentum = momentum + steps / 2 * force
+            y = y + steps * momentum @ root.T
+            force = slope(y, u)
+            momentum = momentum + steps / 2 * force
+        then = height(y, u)
+        moved = -rng.exponential(size=chains) < then - np.sum(momentum**2, axis=1) / 2 - before
+        x, now, v = np.where(moved[:, None], y, x), np.where(moved, then, now), rng.normal(u, 0.4)
+        then = height(x, v)
+        taken = -rng.exponential(size=chains) < then - now
+        u, now = np.where(taken, v, u), np.where(taken, then, now)
+        if sweep < sweeps // 4:
+            step *= np.exp(0.3 * (moved.mean() - 0.8))
+        else:
+            kept.append(x)
+    return np.stack(kept, axis=1)
+
+
+def distance(name: str, found: Any, draws: np.ndarray) -> list[str]:
+    """From `draws`, shaped `(chain, draw, cell)`. Their own error is judged by the scatter of the chains."""
+    mean, std = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+    shift = np.sqrt(np.mean(((found.mean.ravel() - mean) / std) ** 2))
+    own = np.sqrt(np.mean(draws.mean(axis=1).var(axis=0, ddof=1) / std**2) / len(draws))
+    ratios = ", ".join(f"{ratio:.2f}" for ratio in np.quantile(found.std.ravel() / std, [0.05, 0.5, 0.95]))
+    lo, hi = (end.ravel() for end in found.interval(0.95))
+    return [name, f"{shift:.2f}", f"{own:.2f}", ratios, f"{np.mean((lo <= draws) & (draws <= hi)):.1%}"]
+
+
 def against_exact() -> Iterator[list[str]]:
     """On 12 × 12 pixels, where an exact sampler can be afforded."""
     case = camera(data.camera() / 255, bell(0.45, 0.45), (130, 240), 12, 0.02)
     for prior in (bi.priors.TotalVariation(), bi.priors.Positive(bi.priors.Smooth(1))):
         own = case.replace(prior=prior, noise=bi.noise.Gaussian(std=0.02))
         draws = bi.sample(own, 400, chains=2, method="structured", rng=0, executor=1).posterior["x"]
-        mean, std = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
+        yield distance(type(prior).__name__, bi.posterior(own, executor=1), draws.values.reshape(2, 400, -1))
+    for width in (0.45, 1.0):
+        truth, blur = case.truth, bi.operators.Convolution(bell(width, width), (12, 12), "reflect")
+        readings = np.random.default_rng(0).normal(blur.apply(truth.ravel()), 0.02)
+        own = bi.Problem(blur, readings, noise=bi.noise.Gaussian(std=0.02), prior=bi.priors.Adaptive())
         found = bi.posterior(own, executor=1)
-        shift = np.sqrt(np.mean(((found.mean - mean) / std) ** 2))
-        ratios = np.quantile(found.std / std, [0.05, 0.5, 0.95])
-        yield [type(prior).__name__, f"{shift:.2f}", ", ".join(f"{ratio:.2f}" for ratio in ratios)]
+        yield distance(f"Adaptive, blur of {width} pixels", found, hamiltonian(own, found))
 
 
 def gaussian() -> Iterator[list[str]]:
@@ -208,6 +266,9 @@ if __name__ == "__main__":
     if chosen.large:
         table("Pixels | dB | Covers | Steepest | Seconds | MB", growth())
     if chosen.exact:
-        table("Prior | Shift of the mean, in stds | Ratio of stds: 5%, 50%, 95%", against_exact())
+        table(
+            "Prior | Shift of the mean, in stds | Sampler's error | Ratio of stds: 5%, 50%, 95% | Mass in the band",
+            against_exact(),
+        )
     if chosen.gaussian:
         table("Case | dB | Seconds", gaussian())

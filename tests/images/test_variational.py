@@ -9,7 +9,7 @@ from scipy import signal, sparse, stats
 
 import bayesinv as bi
 from bayesinv._core.linalg import packed
-from bayesinv.engines.variational import bounds, fit, terms
+from bayesinv.engines.variational import bounds, fit, penalties, terms
 from bayesinv.engines.variational.products import products
 from bayesinv.priors.adaptive.field_differences import differences_on
 
@@ -99,7 +99,9 @@ def test_the_normal_product_of_a_sparse_matrix_takes_one_pass(masked):
 
 
 @pytest.mark.slow
-def test_under_a_gaussian_prior_it_finds_the_closed_form():
+@pytest.mark.parametrize("factored", [0, 1000])
+def test_under_a_gaussian_prior_it_finds_the_closed_form(factored, monkeypatch):
+    monkeypatch.setattr(terms, "MOST_FACTORED", factored)
     problem = photograph(16, bi.priors.Smooth(1), extras={"ramp": np.arange(256.0) ** 2})
     exact, found = bi.posterior(problem), bi.posterior(problem, method="variational", executor=1)
     assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.2
@@ -188,6 +190,64 @@ def test_a_step_is_found_on_a_masked_grid():
     assert coverage(found, problem) > 0.88
 
 
+def scattered(noise=None):
+    """A wave on a disc, read at 100 cells on one side."""
+    grid = bi.Grid.uniform(0, 1, 24, name="y") * bi.Grid.uniform(0, 1, 24, name="x")
+    disc, rng = grid.where(np.linalg.norm(grid.points - 0.5, axis=-1) < 0.55), np.random.default_rng(0)
+    truth = np.sin(5 * disc.points[:, 0]) * np.cos(4 * disc.points[:, 1])
+    cells = rng.permutation(np.flatnonzero(disc.points[:, 0] < 0.6))[:100]
+    reading, data = sparse.eye_array(disc.size, format="csr")[cells], rng.normal(truth[cells], 0.05)
+    return bi.Problem(reading, data, grid=disc, noise=noise, prior=bi.priors.Adaptive(), truth=truth)
+
+
+def holed():
+    """A picture whose mask hides a square."""
+    scene, hole = np.zeros((36, 36)), np.zeros((32, 32), bool)
+    scene[:, :8] = scene[14:22, 16:24] = hole[8:24, 10:26] = 1
+    data = np.random.default_rng(0).normal(signal.convolve(scene, BELL, "valid"), 0.02)
+    blur = bi.operators.Convolution(BELL, hole.shape, "unknown")
+    return bi.Problem(blur, np.ma.masked_array(data, hole), prior=bi.priors.Adaptive(), truth=scene[2:-2, 2:-2])
+
+
+def test_the_band_covers_the_cells_beyond_the_readings(monkeypatch):
+    problem = scattered(bi.noise.Gaussian(std=0.05))
+    found = bi.posterior(problem, draws=100, executor=1)
+    assert coverage(found, problem) > 0.92
+    assert found.std.mean() < 3 * error(found.mean, problem)
+    monkeypatch.setattr(penalties, "widened", lambda precisions, _: precisions)
+    assert coverage(bi.posterior(problem, draws=100, executor=1), problem) < 0.85
+
+
+def test_the_band_opens_in_a_hole_and_nowhere_else():
+    problem = holed()
+    std = bi.posterior(problem, draws=100, executor=1).std
+    assert std[13:19, 15:21].mean() > 0.7 * problem.truth.std()
+    assert std[27:, 10:].mean() < 0.02
+
+
+def test_a_noise_level_that_the_readings_cannot_tell_is_flagged():
+    with pytest.warns(bi.errors.BayesinvWarning, match="noise cannot be told"):
+        found = bi.posterior(scattered(), draws=8, executor=1)
+    assert found.scales["noise_std"] > 1e-4
+
+
+@pytest.mark.parametrize("share", [0.5, 1e-4, 1 - 1e-4])
+def test_the_fitted_and_the_free_directions_are_counted_to_a_small_relative_error(share):
+    errors, others = np.random.default_rng(0).standard_normal((2, 64, 100))
+    images = share * errors + np.sqrt(share * (1 - share)) * others
+    assert_allclose(fit._shares(images, errors), [100 * share, 100 * (1 - share)], rtol=0.06)
+
+
+def test_a_factored_precision_solves_as_the_iterations_do():
+    state = fit.Iteration(scattered(), 0)
+    state.advance()
+    plain, factored = (terms.Precision(state.precision.terms, products) for products in (0, 10**6))
+    right = plain.noise(3, np.random.default_rng(0))
+    (x, steps), (y, none) = plain.solve(right, 1e-4), factored.solve(right, 1e-4)
+    assert steps > none == 0
+    assert_allclose(x, y, atol=1e-3 * x.std())
+
+
 @pytest.mark.parametrize("level", [0, 0.1])
 def test_a_blank_picture_stays_blank(level):
     problem = photograph(16).replace(data=np.random.default_rng(0).normal(np.ones(256), level), truth=np.ones(256))
@@ -220,6 +280,7 @@ def test_an_unseen_level_is_refused():
 
 def test_reaching_a_cap_is_flagged(monkeypatch):
     monkeypatch.setattr(fit, "MOST_ROUNDS", 4)
+    monkeypatch.setattr(terms, "MOST_FACTORED", 0)
     for module in (fit, terms):
         monkeypatch.setattr(module, "MOST_STEPS", 3)
     with pytest.warns(bi.errors.BayesinvWarning):

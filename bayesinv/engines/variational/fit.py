@@ -23,6 +23,7 @@ _ROUGH = 0.1  # the tolerance of the solves within a round
 _FINE = 0.015  # a step of the mean that is smaller than this many stds is solved for less accurately
 _NOVELTY = 0.4  # the weight of a round's draws against all earlier ones, until it starts to fall
 _VALUES = 2**15  # in the draws of one round, at least
+_FREE = 0.25  # the share of the readings that must be left over to measure the noise
 _SETTLED = 0.15  # stds by which the mean may move from one block to the next
 
 
@@ -43,7 +44,7 @@ class Fit:
 
 
 class Iteration:
-    """The state between rounds. `mean` is in units of `unit`."""
+    """The state between rounds. `mean` is in units of `unit`, and `products` the most that a round's draws took."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.rng = problem, stream(seed, 1)
@@ -61,8 +62,8 @@ class Iteration:
             self.sites = Sites(bounds.lower / self.unit, bounds.upper / self.unit, problem.grid.shape)
         self.predicted = self.likelihood.operator.apply(start)
         self.count = int(np.clip(round(_VALUES / problem.grid.size), 1, 64))
-        self.rounds = self.steps = 0
-        self.spread = self.explained = self.determined = 0.0
+        self.rounds = self.steps = self.products = 0
+        self.spread = self.free = self.determined = 0.0
         self._first: tuple[DataTerm, Array] | None = None
 
     def data_term(self) -> tuple[DataTerm, Array]:
@@ -76,31 +77,44 @@ class Iteration:
         """One round."""
         data, diagonal = self.data_term()
         terms = [data.as_term(diagonal), *self.penalty.terms()]
-        rest = Precision(terms)
-        noise = rest.noise(self.count, self.rng)
+        rest = Precision(terms, 0 if self.sites else self.products)
+        errors = data.errors(self.count, self.rng)
+        noise = data.backward(errors) + sum(term.noise(self.count, self.rng) for term in terms[1:])
         force = self.likelihood.force(self.predicted) + self.penalty.force(self.mean)
         precision = rest
         if self.sites:
-            precision = Precision([*terms, self.sites.term()])
+            precision = Precision([*terms, self.sites.term()], self.products)
             white = self.rng.standard_normal(noise.shape, SINGLE)
             noise += np.sqrt(self.sites.precision) * white
             force += self.sites.force(self.mean)
-        deviations, _ = precision.solve(noise, _ROUGH)
+        deviations, steps = precision.solve(noise, _ROUGH)
+        self.products = max(self.products, steps * self.count)
         self.precision, self.spread = precision, rms(precision.norms(deviations))
         (change,), self.steps = precision.solve(force[None], _ROUGH, _FINE * self.spread)
         self.mean = self.mean + change
         self.predicted = self.likelihood.operator.apply(self.unit * self.mean)
 
         novelty = 1.0 if self.rounds < 3 else min(_NOVELTY, _NOVELTY * _FEWEST_ROUNDS / self.rounds)
-        self.explained = float(np.sum(data.forward(deviations) ** 2, dtype=float)) / self.count
-        self.determined = self.penalty.strength * self.explained - self.penalty.null.shape[1]
+        explained, self.free = _shares(data.forward(deviations), errors)
+        self.determined = self.penalty.strength * explained - self.penalty.null.shape[1]
         if self.sites:
             self.determined += float(np.mean(deviations**2, axis=0) @ self.sites.precision)
             self.sites.refit(self.mean, deviations, white, rest.diagonal, novelty)
         self.determined = max(self.determined, 0.1)
-        self.likelihood.refit(self.predicted, self.explained)
+        self.likelihood.refit(self.predicted, self.free)
         self.penalty.refit(self.mean, deviations, self.determined, novelty)
         self.rounds += 1
+
+
+def _shares(images: Array, errors: Array) -> tuple[float, float]:
+    """How many directions of the data the fit explains, and how many it leaves free.
+
+    `images` are the readings of draws, and `errors` the perturbations of the data that made them. Each number is a mean
+    square, and their sum is known, so the smaller one is measured, which keeps its relative error small.
+    """
+    count, size = errors.shape
+    explained, free = (float(np.sum(rows**2, dtype=float)) / count for rows in (images, errors - images))
+    return (explained, size - explained) if explained < free else (size - free, free)
 
 
 def fit(problem: Problem, seed: int, advance: Callable[[float], None]) -> Fit:
@@ -136,14 +150,21 @@ def fit(problem: Problem, seed: int, advance: Callable[[float], None]) -> Fit:
     data, diagonal = state.data_term()
     terms = [
         data.as_term(diagonal),
-        *state.penalty.curvatures(state.mean),
+        *state.penalty.curvatures(state.mean, diagonal),
         *([state.sites.term()] if state.sites else []),
     ]
-    free = max(len(problem.data) - state.explained, 1.0)
+    free = max(state.free, 1.0)
     scales = {"noise_std": state.likelihood.std, "prior_std": state.penalty.std}
     log_stds = {"noise_std": (2 * free) ** -0.5, "prior_std": (state.penalty.degree * max(count, 1.0)) ** -0.5}
     unknown = {name: scales[name] for name in problem.unknowns}
-    return Fit(state.unit * mean, state.unit, Precision(terms), unknown, log_stds, state.rounds, tuple(flags))
+    if "noise_std" in unknown and (share := state.free / len(problem.data)) < _FREE:
+        flags.append(
+            f"The noise cannot be told from detail in x, since the fit follows {1 - share:.0%} of the readings. The "
+            f"fitted noise_std, {state.likelihood.std:.2g}, and the error bars may be far too small. State the noise "
+            "level, with noise.Gaussian(std=...)."
+        )
+    precision = Precision(terms, state.products)
+    return Fit(state.unit * mean, state.unit, precision, unknown, log_stds, state.rounds, tuple(flags))
 
 
 UNSOLVED = (

@@ -35,13 +35,12 @@ class Likelihood:
         """The gradient of the log likelihood, in double precision, so that the errors of the solves do not add up."""
         return np.asarray(self.operator.adjoint(self.whitener.adjoint(self.residual(predicted))) * self.unit / self.std)
 
-    def refit(self, predicted: Array, explained: float) -> None:
-        """Follow the mean's noise-free readings. `explained` is the number of directions that the data determine."""
+    def refit(self, predicted: Array, free: float) -> None:
+        """Follow the mean's noise-free readings. `free` is the number of directions of the data that are not fitted."""
         problem, noise, known = self.problem, self.problem.noise, self.problem.known
         if "noise_std" in problem.unknowns:
             energy = float(np.sum(self.residual(predicted) ** 2))
-            count = max(self.whitener.shape[0] - explained, 0.01 * self.whitener.shape[0])
-            self.std = rescaled(self.std, energy, count, 2, problem.unknowns["noise_std"])
+            self.std = rescaled(self.std, energy, free, 2, problem.unknowns["noise_std"])
         if noise.is_gaussian:
             return
         offset = noise.offset(known)
@@ -87,8 +86,12 @@ class DataTerm:
         else:
             out += self.backward(self.forward(rows))
 
+    def errors(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of the whitened noise."""
+        return rng.standard_normal((count, self.whitener.shape[0]), SINGLE)
+
     def noise(self, count: int, rng: np.random.Generator) -> Array:
-        return self.backward(rng.standard_normal((count, self.whitener.shape[0]), SINGLE))
+        return self.backward(self.errors(count, rng))
 
     @cached_property
     def diagonal(self) -> Array:

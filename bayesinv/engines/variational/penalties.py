@@ -11,6 +11,7 @@ from bayesinv._core.linalg import packed
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.precision import Precision
 from bayesinv.engines import limits
+from bayesinv.engines.variational.gaps import gap_variances, widened
 from bayesinv.engines.variational.products import SINGLE
 from bayesinv.engines.variational.terms import Term, diagonal_term, rescaled
 from bayesinv.priors.adaptive.field_differences import Differences, Rows, add_stored
@@ -58,8 +59,8 @@ class Penalty(ABC):
     @abstractmethod
     def terms(self) -> list[Term]: ...
 
-    def curvatures(self, mean: Array) -> list[Term]:
-        """The precision for error bars."""
+    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
+        """The precision for error bars. `exposure` is the diagonal of the data's precision."""
         return self.terms()
 
 
@@ -132,6 +133,7 @@ class LocalCovariances(Reweighted):
 
     def refit(self, mean: Array, deviations: Array, explained: float, novelty: float) -> None:
         self._follow(deviations, novelty)
+        self.deviation = deviations[0]
         groups, squares = self._groups(mean), None
         if self.baseline is not None:
             self.variances = (1 - novelty) * self.variances + novelty * np.mean(deviations**2, axis=0)
@@ -158,7 +160,7 @@ class LocalCovariances(Reweighted):
     def terms(self) -> list[Term]:
         return super().terms() + ([] if self.baseline is None else [diagonal_term(self.cells)])
 
-    def curvatures(self, mean: Array) -> list[Term]:
+    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
         """Where the mean sets a group's precision, the density is flatter than the Gaussian that touches it.
 
         In the heights it is not even concave, so they add nothing.
@@ -167,7 +169,8 @@ class LocalCovariances(Reweighted):
         if self.baseline is not None:
             heights = np.abs(mean - self.baseline)
             energies += self.differences.of_cells(self.cells * heights * (heights + GRAIN * np.sqrt(self.variances)))
-        return [self._term(self.weights / (1 + energies))]
+        added = gap_variances(self.differences, mean + self.deviation, exposure)
+        return [self._term(widened(self.weights / (1 + energies), added))]
 
 
 class LaplaceGroups(Reweighted):
@@ -199,7 +202,7 @@ class LaplaceGroups(Reweighted):
             self.std = rescaled(self.std, energy + _LEAST, explained, 1, self.hyperprior)
         self.weights = packed.add_to_diagonal(np.zeros_like(products), slope / self.std / self.sizes)
 
-    def curvatures(self, mean: Array) -> list[Term]:
+    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
         """The second derivative of the bound in the mean, which is smaller across an edge."""
         return [self._term(self.weights - self.weights[0] * packed.outer(self._groups(mean) / self.sizes))]
 

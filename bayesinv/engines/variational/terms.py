@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.scales import Hyperprior
@@ -15,6 +16,7 @@ from bayesinv.engines.variational.products import SINGLE
 from bayesinv.priors.adaptive.field_differences import Product
 
 MOST_STEPS = 2000
+MOST_FACTORED = 1200  # cells
 _WINDOW = 4  # steps, over which progress is measured
 _MANY = 2**14  # cells. Among fewer, one slow direction can hold much of the variance, so solves go further.
 _CACHED = 2**18  # numbers in one batch of vectors
@@ -42,13 +44,26 @@ def _noise(roots: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 class Precision:
-    """The sum of some terms."""
+    """The sum of some terms. It is factored if it is small, and that is quicker than the `products` of iterations."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Term], products: int = 0) -> None:
         self.terms = terms
         diagonal = sum(term.diagonal for term in terms)
         self.diagonal = np.maximum(diagonal, np.finfo(SINGLE).eps ** 2 * np.max(diagonal)).astype(SINGLE)
         self.batch = int(np.clip(_CACHED // len(self.diagonal), 1, 64))
+        size = len(self.diagonal)
+        self.factor = self._factor() if size <= MOST_FACTORED and 2 * size < products else None
+
+    def _factor(self) -> Array | None:
+        """Cholesky's, unless rounding has left the matrix indefinite."""
+        unit = np.eye(len(self.diagonal), dtype=SINGLE)
+        matrix = np.zeros_like(unit)
+        for term in self.terms:
+            term.add_product(unit, matrix)
+        try:
+            return np.asarray(linalg.cholesky(matrix.T.astype(float), lower=True, overwrite_a=True, check_finite=False))
+        except linalg.LinAlgError:
+            return None
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
         """Right sides whose solutions are draws with the inverse as their covariance (Papandreou and Yuille)."""
@@ -65,6 +80,8 @@ class Precision:
         when the solution has stopped moving: by less than `tolerance` times its norm, or times `least` if that is
         more, over the last quarter or so of the steps.
         """
+        if self.factor is not None:
+            return linalg.cho_solve((self.factor, True), right.T, check_finite=False).T.astype(SINGLE, order="C"), 0
         tolerance *= min(max(len(self.diagonal) / _MANY, 0.05), 1)
         batches = [right[start : start + self.batch] for start in range(0, len(right), self.batch)]
         found = [self._solve(np.array(batch, SINGLE, order="C"), tolerance, least) for batch in batches]

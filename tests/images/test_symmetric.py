@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import bayesinv as bi
 from bayesinv.engines import limits
+from bayesinv.engines.gaussian.factor.choose import has_closed_form
 from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry
 
 
@@ -56,3 +57,41 @@ def test_only_very_precise_data_leave_the_blocks(monkeypatch, level, path):
     assert found.path.startswith(path)
     assert np.abs((found.mean - dense.mean) / dense.std).max() < 0.02
     assert_allclose(found.std, dense.std, rtol=0.02)
+
+
+def rough(side=12, angles=12, prior=None, **changes):
+    case = bi.gallery.tomography(side, 0.01, rng=0, angles=angles)
+    return bi.Problem(case.forward, case.data, prior=prior or bi.priors.Smooth(1), **changes)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"side": 11, "angles": 5},
+        {"prior": bi.priors.Smooth(1, boundary="zero")},
+        {"prior": bi.priors.Penalty(bi.operators.Difference((12, 12)))},
+        {"prior": bi.priors.Gaussian(mean=0.3)},
+    ],
+    ids=["level", "odd and few", "proper", "penalty", "independent"],
+)
+def test_the_blocks_of_a_precision_give_the_dense_posterior(monkeypatch, arguments):
+    dense = bi.posterior(rough(**arguments))
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 64)
+    found = bi.posterior(rough(**arguments))
+    assert found.path == "symmetric blocks" != dense.path
+    assert np.abs((found.mean - dense.mean) / dense.std).max() < 1e-4
+    assert_allclose(found.std, dense.std, rtol=1e-4)
+    assert_allclose(found.mixture.cubature.log_integral, dense.mixture.cubature.log_integral, atol=1e-4)
+    draws = bi.sample(rough(**arguments), 250, rng=0, executor=1).posterior["x"].values
+    assert_allclose(np.mean(((draws - dense.mean) / dense.std) ** 2), 1, atol=0.05)
+
+
+def test_the_blocks_of_a_precision_are_chosen_only_where_they_hold_and_pay(monkeypatch):
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 64)
+    uneven = bi.noise.Gaussian(std=np.linspace(1, 2, len(rough().data)))
+    assert has_closed_form(rough())
+    assert not has_closed_form(rough(noise=uneven))
+    assert not has_closed_form(rough(prior=bi.priors.Gaussian(std=np.linspace(1, 2, 144))))
+    assert not has_closed_form(rough(prior=bi.priors.Smooth(2)))
+    assert not has_closed_form(rough(prior=bi.priors.Smooth(1, std=1), noise=bi.noise.Gaussian(std=0.1)))

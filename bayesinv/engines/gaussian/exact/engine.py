@@ -23,7 +23,7 @@ from bayesinv.engines.gaussian.exact.draws import Plan, Task
 from bayesinv.engines.gaussian.exact.mixture import CACHE_BYTES, Mixture
 from bayesinv.engines.gaussian.exact.peak import gaussian_mode
 from bayesinv.engines.gaussian.exact.posterior import Posterior
-from bayesinv.engines.gaussian.factor.choose import DataSpace, MatrixFactorizer, factorizer
+from bayesinv.engines.gaussian.factor.choose import DataSpace, MatrixFactorizer, PrecisionBlocks, factorizer
 from bayesinv.problem import Problem
 
 _WORTH_THREADS = 2**18  # numbers in all the draws
@@ -101,6 +101,9 @@ class Exact(Engine):
         if isinstance(factorize, DataSpace):
             only_lengths = set(names) <= set(prior.length_names)
             return _data_space_cost(factorize.matrix, 1 + 7 * len(names) ** 2 if only_lengths else points, draws)
+        if isinstance(factorize, PrecisionBlocks):
+            seconds = points * 3e-10 * sum(size**3 for size in factorize.sizes)
+            return Cost(seconds + 6e-11 * draws * n * max(factorize.sizes), factorize.nbytes)
         if not isinstance(factorize, MatrixFactorizer):
             return Cost(0.05 + points * (3e-3 + 1e-7 * n) + 4e-8 * draws * n, 8.0 * n * (20 + min(points, 60)))
         rank = min(m, n, max(limits.DENSE_FACTOR**2 // n, 1))

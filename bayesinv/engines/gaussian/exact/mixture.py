@@ -68,7 +68,9 @@ class Mixture:
         from bayesinv._core.linalg.sparing import sparingly
 
         if not self.coordinates:
-            return Cubature(np.zeros((1, 0)), np.ones(1), self.conditional(()).scales.log_evidence, 0.0)
+            may_last = progress is not False and self.problem.grid.size > limits.DENSE_FACTOR
+            with bars.bar(None, "Factoring", None if may_last else False):
+                return Cubature(np.zeros((1, 0)), np.ones(1), self.conditional(()).scales.log_evidence, 0.0)
         with bars.bar(None, "Integrating over " + ", ".join(c.name for c in self.coordinates), progress) as advance:
 
             def log_density(point: Point) -> float:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from scipy import sparse
 
+from bayesinv._core import memory
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.roots import times
 from bayesinv.engines import limits
@@ -17,7 +18,7 @@ from bayesinv.engines.gaussian.factor.economy import SquaredSpectrum
 from bayesinv.engines.gaussian.factor.kronecker import KroneckerSpectrum, axis_problems
 from bayesinv.engines.gaussian.factor.lowrank import TOLERANCE, LowRankSpectrum, root_rounding, truncated, truncated_for
 from bayesinv.engines.gaussian.factor.spectrum import Spectrum
-from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry, worthwhile
+from bayesinv.engines.gaussian.factor.symmetric import SymmetricSpectrum, Symmetry, worthwhile, worthwhile_for_precision
 from bayesinv.engines.gaussian.factor.transform import Response, TransformSpectrum
 from bayesinv.noise.whitener import Whitener
 from bayesinv.operators.base import Matrix, Operator
@@ -41,16 +42,25 @@ def is_affordable(operator: Operator, whitener: Whitener, prior: GaussianPrior) 
 def has_closed_form(problem: Problem) -> bool:
     """Whether the problem is linear-Gaussian, with a factorization that can be afforded."""
     prior = problem.prior.gaussian
-    return (
-        problem.is_linear_gaussian
-        and prior is not None
-        and is_affordable(problem.operator(), problem.weighting(), prior)
-    )
+    if not problem.is_linear_gaussian or prior is None:
+        return False
+    given = problem.operator(), problem.weighting(), prior
+    if is_affordable(*given):
+        return True
+    # With no scale to search for, a few solves are quicker than large blocks.
+    if not problem.unknowns or set(problem.unknowns) - {"noise_std", "prior_std"}:
+        return False
+    symmetry = worthwhile_for_precision(*given)
+    return symmetry is not None and PrecisionBlocks(symmetry).nbytes < memory.available() / 2
 
 
 def factorizer(operator: Operator, whitener: Whitener, prior: GaussianPrior) -> Factorizer:
     """The fastest path that is right for this operator, noise and bound prior."""
-    return _fast(operator, whitener, prior) or _Dense(partial(Whitened, operator, whitener), prior)
+    if fast := _fast(operator, whitener, prior):
+        return fast
+    if symmetry := worthwhile_for_precision(operator, whitener, prior):
+        return PrecisionBlocks(symmetry)
+    return _Dense(partial(Whitened, operator, whitener), prior)
 
 
 def reduced_factorizer(reduced: Reduced, prior: GaussianPrior) -> Factorizer:
@@ -259,3 +269,17 @@ class _Symmetric(DataSpace):
         spectrum = SymmetricSpectrum(self.symmetry, length)
         self.blur = spectrum.blur if self.prior.grid.size <= limits.DENSE_FACTOR else 0.0
         return spectrum
+
+
+class PrecisionBlocks:
+    """Symmetric blocks under a prior that has no length. There is one factorization, and it is large."""
+
+    def __init__(self, symmetry: Symmetry) -> None:
+        self.symmetry = symmetry
+        self.sizes = [family[0].shape[1] for family in symmetry.families]
+        self.nbytes = 16 * sum(size**2 for size in self.sizes) + 40 * max(self.sizes) ** 2
+
+    def __call__(self, length: float | None) -> Spectrum:
+        what = f"Factoring {self.symmetry.prior.grid.size} cells in symmetric blocks"
+        memory.require(self.nbytes, what, 'Use method="perturbed".')
+        return SymmetricSpectrum(self.symmetry, length)

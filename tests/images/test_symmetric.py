@@ -95,3 +95,11 @@ def test_the_blocks_of_a_precision_are_chosen_only_where_they_hold_and_pay(monke
     assert not has_closed_form(rough(prior=bi.priors.Gaussian(std=np.linspace(1, 2, 144))))
     assert not has_closed_form(rough(prior=bi.priors.Smooth(2)))
     assert not has_closed_form(rough(prior=bi.priors.Smooth(1, std=1), noise=bi.noise.Gaussian(std=0.1)))
+
+
+def test_a_large_closed_form_takes_the_options_of_iterations(monkeypatch):
+    monkeypatch.setattr(limits, "DENSE_FACTOR", 64)
+    assert bi.posterior(rough(), draws=16, rng=0, tolerance=0.1, executor=1).path == "symmetric blocks"
+    assert_allclose(bi.map_estimate(rough(), rng=0, executor=1).x, bi.map_estimate(rough()).x)
+    with pytest.raises(bi.errors.InputError, match="no use for draw:"):
+        bi.posterior(rough(), draw=16)

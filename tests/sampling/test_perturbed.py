@@ -118,7 +118,7 @@ def test_an_operator_parameter_is_inferred():
 
 
 def test_a_large_problem_comes_here_unasked_and_needs_few_steps():
-    problem = inpainting(72, noise=bi.noise.Gaussian(std=0.1), prior=bi.priors.Matern(std=1, length=0.15))
+    problem = inpainting(80, noise=bi.noise.Gaussian(std=0.1), prior=bi.priors.Matern(std=1, length=0.15))
     found = bi.posterior(problem, draws=16, executor=1)
     assert not found.exact
     assert found.mixture.evaluator.recipe.cost < 100  # unpreconditioned, about 500

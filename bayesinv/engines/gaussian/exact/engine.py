@@ -114,12 +114,18 @@ class Exact(Engine):
         return Cost(seconds, 8.0 * n * (3 * m + 4 * rank) + min(16 * points * n * rank, CACHE_BYTES))
 
     def posterior(self, problem: Problem, *, progress: bool | None = None, **options: Any) -> Posterior:
-        refuse_options("posterior", options, "this problem has a closed form")
+        refuse_options("posterior", _foreign(problem, options, "draws", "tolerance"), "this problem has a closed form")
         return Posterior(problem, progress)
 
     def mode(self, problem: Problem, **options: Any) -> Estimate:
-        refuse_options("map_estimate", options, "this problem has a closed form")
+        refuse_options("map_estimate", _foreign(problem, options), "this problem has a closed form")
         return gaussian_mode(Posterior(problem))
+
+
+def _foreign(problem: Problem, options: dict[str, Any], *more: str) -> dict[str, Any]:
+    """A user cannot tell whether a large problem will be factored, so there the options of iterations do no harm."""
+    harmless = {"rng", "executor", "progress", *more} if problem.grid.size > limits.DENSE_FACTOR else set()
+    return {name: value for name, value in options.items() if name not in harmless}
 
 
 def _data_space_cost(matrix: Any, points: int, draws: int) -> Cost:

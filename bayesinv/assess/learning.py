@@ -178,10 +178,16 @@ def _by_draws(after: Array, before: Array, *, is_fitted: bool) -> Iterator[Findi
             "The prior conflicts with the data: the posterior lies where the prior has almost no weight.",
             _WIDEN,
         )
-    width = np.ptp(np.quantile(after, [0.16, 0.84], axis=0), axis=0)
+
+    def width(draws: Array) -> Array:
+        """Of the middle 68%, in the prior's normal scores, where a long tail adds no Monte Carlo error."""
+        ends = np.quantile(draws, [0.16, 0.84], axis=0)[:, None]
+        ranks = ((before < ends).sum(axis=1) + (before <= ends).sum(axis=1) + 1) / (2 * len(before) + 2)
+        return np.asarray(np.ptp(scipy.stats.norm.ppf(ranks), axis=0))
+
     # Under a skewed or heavy-tailed prior, the data can move a cell far and leave it as wide as before.
     stays = np.abs(np.median(after, axis=0) - center) < spread / 2
-    yield from _set_by_prior(varies & stays & (width > 0.85 * spread))
+    yield from _set_by_prior(varies & stays & (width(after) > 0.85 * width(before)))
 
 
 def _set_by_prior(unseen: Array) -> Iterator[Finding]:

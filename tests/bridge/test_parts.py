@@ -1,6 +1,8 @@
 """`to_pymc`, `bridge.field`, `bridge.apply`, `Symbolic` and hyperpriors, as a user of PyMC meets them."""
 
 import pickle
+from functools import partial
+from inspect import signature
 
 import numpy as np
 import pymc as pm
@@ -78,9 +80,8 @@ def test_nonlinear_models_have_their_gradient(forward):
 
 def test_a_symbolic_model_may_loop():
     def growth(x):
-        return pytensor.scan(
-            lambda u, rate: u * rate, outputs_info=x[0], non_sequences=x[1], n_steps=3, return_updates=False
-        )
+        loop = partial(pytensor.scan, lambda u, rate: u * rate, outputs_info=x[0], non_sequences=x[1], n_steps=3)
+        return loop(return_updates=False) if "return_updates" in signature(pytensor.scan).parameters else loop()[0]
 
     forward = bi.operators.Symbolic(growth, 2)
     assert_allclose(forward([2, 3]), [6, 18, 54])

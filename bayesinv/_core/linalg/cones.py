@@ -17,12 +17,15 @@ def _scale_rows(weights: Array, M: Any) -> Any:
 
 
 class Inequalities:
-    """`Mx ≥ h`, as `Mx - h = slack ≥ 0` with multipliers `dual ≥ 0`. The start need not be feasible."""
+    """`Mx ≥ h`, as `Mx - h = slack ≥ 0` with multipliers `dual ≥ 0`. The start need not be feasible.
 
-    def __init__(self, M: Any, h: Array, x: Array) -> None:
+    A start with no more than `least` room counts as infeasible: with a slack near zero, no step could leave the edge.
+    """
+
+    def __init__(self, M: Any, h: Array, x: Array, least: float = 0.0) -> None:
         self.M, self.transpose, self.h, self.count = M, M.T, h, len(h)
         room = M @ x - h
-        self.slack = np.where(room > 0, room, 1 - room)
+        self.slack = np.where(room > least, room, 1 - room)
         self.dual = 1 / (self.count * self.slack)
         self.step = (np.zeros(self.count), np.zeros(self.count))
 

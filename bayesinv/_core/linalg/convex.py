@@ -189,7 +189,7 @@ def minimize(
         if inequalities is not None and len(inequalities[1]):
             G, h = inequalities
             size = float(abs(G).max())
-            cones.append(Inequalities(stored(G / size), h / (size * unit), x))
+            cones.append(Inequalities(stored(G / size), h / (size * unit), x, least=0.01))
         scaled = None if entropy is None else (entropy[0] * scale / height, np.broadcast_to(entropy[1] / unit, n))
         tolerance = 1e-6 if n <= DENSE_SIZE else 1e-5
         fixed = Q, levels / unit

@@ -74,7 +74,10 @@ def informed(
 
 
 def standardized(name: str, readings: Any, signal: Any, free: int, std: Any) -> Any:
-    """The `c` seen as `readings = signal · c + N(0, 1)`. The first `free` are flat; the rest, N(0, std²)."""
+    """The `c` seen as `readings = signal · c + N(0, 1)`. The first `free` are flat; the rest, N(0, std²).
+
+    `readings` must have a static shape.
+    """
     parts = [flat(unused(f"{name}_flat"), readings[:free] / signal[:free], 1 / signal[:free])] if free else []
     if free < readings.type.shape[0]:
         ratio = std * signal[free:]

@@ -62,7 +62,8 @@ def gaussian_field(
             np.argsort(~spectrum.free, kind="stable"),
         )
         readings, signal = gain * linearization.beta(spectrum, center, values), gain * stretch * spectrum.s
-        coefficients = gaussian.standardized(name, readings[order], signal[order], int(spectrum.free.sum()), std)
+        readings = pt.specify_shape(readings[order], size)  # PyTensor 2.31 loses the shape in indexing
+        coefficients = gaussian.standardized(name, readings, signal[order], int(spectrum.free.sum()), std)
         return center + linear_pair(spectrum.expand, spectrum.analyze, stretch * coefficients[np.argsort(order)], size)
     if log_stds is not None:
         coefficients = std * pt.exp(log_stds) * pm.Normal(unused(f"{name}_white"), shape=size)

@@ -24,6 +24,8 @@ class Adaptive(AdaptiveBase):
     >>> problem = bi.gallery.gravity(32, rng=0).replace(prior=bi.priors.Adaptive(lower=0))
     """
 
+    has_density = False  # until it is on a grid
+
     def bind(self, grid: Domain) -> Any:
         return (AdaptiveCurve if grid.is_curve else AdaptiveField)(*self.given).bind(grid)
 

@@ -227,7 +227,7 @@ SAMPLING = {
     "blur-128": partial(sampling, partial(cases.blur, 128), 300, 8, 1000),
     "blur-1024": partial(sampling, partial(cases.blur, 1024), 2000, 20, 1000),
     "image-128": partial(sampling, partial(cases.image, 128), 1000, 20, 1000),
-    "tomography": partial(sampling, cases.tomography, 30, 70, 150),
+    "tomography": partial(sampling, cases.tomography, 30, 70, 1000),
 }
 TIMING = {"image-1024": image_1024, "gravity-3000": gravity, "tikhonov": tikhonov, "lsqr": iterations}
 CONSTRAINED = ["nmr", "edges"]

@@ -52,7 +52,7 @@ def test_a_bound_truncates_and_does_not_clip(method):
 
 
 @SHORT
-@pytest.mark.parametrize("method", slow_for("nuts", "mh"))
+@pytest.mark.parametrize("method", slow_for("nuts", "pcn", "mh"))
 def test_the_answer_follows_the_units(method):
     def mean_and_error(data, gain):
         problem = for_engine(method, gain * A, data * Y, noise=Noise(std=0.3 * data))

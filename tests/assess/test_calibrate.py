@@ -17,6 +17,7 @@ def spoiled(change):
     return sampler
 
 
+@pytest.mark.slow
 def test_a_right_engine_passes_with_defaults_that_follow_the_data():
     found = bi.calibrate(
         bi.Problem(A, np.arange(9), prior=bi.priors.Gaussian(), extras={"level": 1}), 150, draws=100, rng=0, executor=1

@@ -48,8 +48,8 @@ def blur(cells, readings=12, **parts):
         ("hierarchy", {"method": "pcn", "informed": False}),
         ("parametric-student", {"method": "pcn"}),
         ("bounded", {"method": "pcn"}),
-        ("bounded", {"method": "mh"}),
-        ("sparse", {"method": "mh"}),
+        pytest.param("bounded", {"method": "mh"}, marks=pytest.mark.slow),
+        pytest.param("sparse", {"method": "mh"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -111,7 +111,13 @@ VAGUE = stats.gamma(1e-3, scale=1e3)
 
 
 @pytest.mark.parametrize(
-    ("method", "scale"), [("laplace", "precision"), ("pcn", "precision"), ("nuts", "precision"), ("smc", "std")]
+    ("method", "scale"),
+    [
+        ("laplace", "precision"),
+        ("pcn", "precision"),
+        pytest.param("nuts", "precision", marks=pytest.mark.slow),
+        ("smc", "std"),
+    ],
 )
 def test_vague_hyperpriors_give_the_closed_form(method, scale):
     A = np.tile(np.eye(4), (6, 1))
@@ -187,6 +193,7 @@ def test_mh_at_fifty_unknowns_with_unknown_scales():
         assert_agrees(np.log(draws_of(idata, name)), expected.mean(), expected.std())
 
 
+@pytest.mark.slow
 def test_pcn_with_every_default_and_a_prior_mean():
     problem = blur(20, 30, prior=bi.priors.Matern(mean=3))
     exact = bi.posterior(problem)
@@ -218,6 +225,7 @@ def test_the_acceptance_of_pcn_holds_as_the_grid_is_refined(informed, beta):
     assert rates[1] == pytest.approx(rates[0], abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_asymmetric_proposal_is_corrected():
     case = references()["lognormal-poisson"]
 

@@ -105,5 +105,5 @@ def _size_of_x(problem: "Problem", residual: Array) -> float:
             return squarable(level / found, "The size of x")
     raise InputError(
         "The data are all zero, or the operator is, so they give no scale for the unknown prior_std. "
-        "State the prior's std, or give it a distribution."
+        "Check both. If they are right, state the std of the noise, or use a prior whose std you can state."
     )

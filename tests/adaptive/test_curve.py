@@ -167,3 +167,10 @@ def test_draws_from_the_prior_keep_their_bounds_and_touch_them():
     x = blurred(prior=bi.priors.Adaptive(-1, 2)).prior.draw({}, 200, np.random.default_rng(0))
     assert x.shape == (200, 60)
     assert x.min() == -1 < x.max() <= 2
+
+
+def test_the_advice_for_data_that_are_all_zero_can_be_followed():
+    with pytest.raises(bi.errors.InputError, match="state the std of the noise"):
+        quick(blurred().replace(data=np.zeros(len(AT))))
+    problem = blurred(noise=bi.noise.Gaussian(std=0.01)).replace(data=np.zeros(len(AT)))
+    assert np.median(draws_of(quick(problem))) < 0.01

@@ -168,7 +168,7 @@ def horseshoe(problem: bi.Problem, draws: int) -> tuple[np.ndarray, float]:
 def speed() -> None:
     prior = bi.priors.Adaptive()
     print("\n| Truth | Adaptive: least ESS/s | NUTS, horseshoe | Ratio |\n|---|---|---|---|")
-    for shape, problem in list(cases(SIGNED, 1))[::6]:
+    for shape, problem in list(cases(SIGNED, 1))[6:13:6]:  # peaks and steps
         ours, theirs = (
             least_ess(x) / seconds
             for x, seconds in (timed(problem.replace(prior=prior), 500, 2), horseshoe(problem, 150))
@@ -176,6 +176,8 @@ def speed() -> None:
         print(f"| {shape} | {ours:.0f} | {theirs:.2f} | {ours / theirs:.0f} |", flush=True)
     print("\n| Kernel | 64 cells (s) | 640 cells (s) | Ratio |\n|---|---|---|---|")
     for name, *pair in zip(KERNELS, cases(("mixed",), 1), cases(("mixed",), 1, 640), strict=True):
+        if name not in ("blur", "abel"):  # one of low rank, and one of full rank
+            continue
         coarse, fine = (timed(problem.replace(prior=prior), 200, 1)[1] for _, problem in pair)
         print(f"| {name} | {coarse:.2f} | {fine:.1f} | {fine / coarse:.1f} |", flush=True)
     grid, times = bi.Grid.log(0.1, 3000, 100), 0.108 * np.arange(1, 23149)

@@ -107,7 +107,7 @@ class CorrectedKernel(JumpKernel):
         is_finite = model is not None and np.isfinite(model.first.squares(curve.offset))
         if is_finite and self._exact(curve, trial, state["free"])[0] > -np.inf:
             state |= trial
-            curve.rebuild(trial["model"].first, curve.log_noise, hold_heights=True)
+            curve.rebuild(model.first, curve.log_noise, hold_heights=True)
 
     def report(self, curve: Curve, state: State) -> dict[str, Any]:
         extras = self._exact(curve, state, state["free"])[1] if self.problem.extras else {}

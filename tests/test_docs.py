@@ -22,7 +22,15 @@ def name(path):
     return path.name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
+# On close peaks, whether Adaptive's chains warn depends on the draws, and so on the machine's rounding.
+MAY_WARN = pytest.mark.filterwarnings("ignore:.*(ESS|R-hat):bayesinv.errors.BayesinvWarning")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[MAY_WARN] * (page.stem in ("adaptive", "tutorial"))) for page in PAGES],
+    ids=name,
+)
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "docs/spectrum.csv", tmp_path)

@@ -7,16 +7,19 @@ from bayesinv._core.adapters.arviz import ess_and_rhat
 from models import dls
 from tests.checks import draws_of
 
+# Cells of the floor mix slowly on some draws. The tests judge the radius, and check its own ESS.
+pytestmark = pytest.mark.filterwarnings(r"ignore:.*(ESS|R-hat).* for x\[")
+
 
 @pytest.mark.parametrize("run", [pytest.param("averaged", marks=pytest.mark.slow), "0001"])
 def test_the_radius_at_90_degrees_matches_the_cumulant_fit(data_dir, run):
     idata = bi.sample(dls.build(data_dir / f"dls/bam/7 2021 MW002-030000_{run}.ASC"), rng=0)
     lo, hi = np.quantile(draws_of(idata, "rh"), [0.025, 0.975])
     assert 60 < lo < hi < 68
+    assert ess_and_rhat(draws_of(idata, "rh"))[0][0] > 400
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(r"ignore:The effective sample size.* for x\[")  # that of rh is checked below
 def test_the_error_bar_of_the_radius_is_as_large_as_its_error():
     scores = []
     for seed in range(6):

@@ -80,7 +80,7 @@ class Hyperprior:
 
         Gamma(0.001, rate 0.001) is meant to say "about 1, or anything", and has the median 1e-298.
         """
-        if self.support == (-np.inf, np.inf):
+        if self._is_unbounded:
             return self.median
         with np.errstate(all="ignore"):
             free, median = np.linspace(-300, 300, 1201), np.nan_to_num(self.to_free(self.median))
@@ -92,6 +92,15 @@ class Hyperprior:
     @cached_property
     def _spread(self) -> float:
         return float(np.ptp(self.quantile([0.16, 0.84]))) / 2
+
+    @property
+    def _is_unbounded(self) -> bool:
+        return self.support == (-np.inf, np.inf)
+
+    @property
+    def _lognormal(self) -> LogNormal | None:
+        """The distribution of the value itself, if its logarithm is known to be normal."""
+        return self.distribution if isinstance(self.distribution, LogNormal) and not self.on_precision else None
 
     def logpdf(self, value: Any) -> Array:
         """The log density of the value itself; minus infinity outside the support."""
@@ -105,8 +114,8 @@ class Hyperprior:
 
     def log_logpdf(self, log_value: Any) -> Array:
         """The log density of the value's logarithm."""
-        if isinstance(self.distribution, LogNormal) and not self.on_precision:
-            return self.distribution.log_logpdf(log_value)
+        if self._lognormal:
+            return self._lognormal.log_logpdf(log_value)
         with np.errstate(over="ignore"):
             return np.asarray(self.logpdf(np.exp(log_value)) + log_value)
 
@@ -123,7 +132,7 @@ class Hyperprior:
 
     def to_free(self, value: Any) -> Array:
         value = np.asarray(value, dtype=float)
-        if self.support == (-np.inf, np.inf):
+        if self._is_unbounded:
             return np.asarray((value - self.median) / self._spread)
         return from_interval(value, *self.support)
 
@@ -132,14 +141,14 @@ class Hyperprior:
 
     def free_logpdf(self, free: Any) -> Array:
         """The log density of the free coordinate."""
-        if isinstance(self.distribution, LogNormal) and not self.on_precision and (np.abs(free) < _LOG_RANGE).all():
-            return self.distribution.log_logpdf(free)  # the defaults, which chains ask for at every step
+        if self._lognormal and (np.abs(free) < _LOG_RANGE).all():  # the defaults, which chains ask for at every step
+            return self._lognormal.log_logpdf(free)
         value, log_slope = self._map(free)
         return np.asarray(self.logpdf(value) + log_slope)
 
     def _map(self, free: Any) -> tuple[Array, Array]:
         z = np.asarray(free, dtype=float)
-        if self.support == (-np.inf, np.inf):
+        if self._is_unbounded:
             return self.median + self._spread * z, np.full(z.shape, np.log(self._spread))
         if self.support == (0, np.inf) and z.ndim == 0 and z < _LOG_RANGE:
             return np.exp(z), z

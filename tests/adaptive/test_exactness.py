@@ -103,13 +103,12 @@ def test_a_likelihood_that_is_a_little_off_fails_that_check():
 @pytest.mark.parametrize("gain", [1e-6, pytest.param(3.0, marks=pytest.mark.slow)])
 def test_moves_between_draws_of_new_data_keep_the_prior(gain):
     """Geweke's test. Weak data let every move be accepted, so that a wrong Jacobian shows in the atoms."""
-    from bayesinv.engines.adaptive import regression as fit
     from bayesinv.engines.adaptive.kernel import JumpKernel
     from bayesinv.priors.adaptive import curve_terms as terms
 
     rng = np.random.default_rng(0)
     kernel = JumpKernel(case(gain * blur(), lower=None, noise=bi.noise.Gaussian(std=1.0)), 0, None)
-    kernel.numbers[[fit.SCALE_CENTER, fit.SCALE_WIDTH]] = 0.0, 0.5
+    kernel.numbers |= {"scale_center": 0.0, "scale_width": 0.5}
     curve, rows = kernel.open(kernel.start(rng)), []
     for _ in range(12_000):
         data = rng.normal(curve.offset @ curve.reduced.design)
@@ -131,6 +130,7 @@ def test_moves_between_draws_of_new_data_keep_the_prior(gain):
         np.abs(every[:, terms.SKEW]) < np.log(3),
         every[:, terms.SHAPE] < 0.5,
         every[:, terms.SIZE] > 0,
+        np.abs(every[:, terms.ORDER]) < np.log(3),
     ]
     for kind, axis in [(terms.PEAK, 1), (terms.BOX, 0)]:
         own = every[:, terms.KIND] == kind

@@ -9,7 +9,6 @@ from scipy.special import ndtr
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.scales import Values
-from bayesinv.engines.adaptive import regression as fit
 from bayesinv.engines.adaptive.curve import Curve, level
 from bayesinv.engines.adaptive.likelihood import Linear, Reduced
 from bayesinv.engines.mcmc.chains import Kernel, State
@@ -40,15 +39,14 @@ class JumpKernel(Kernel):
         self.center, self.known = self.prior.center, problem.known
         self.cosines = terms.cosines(self.prior.edges)
         self.watched = np.unique(np.linspace(0, problem.grid.size - 1, _WATCHED).astype(int))
-        self.numbers = np.zeros(fit.FLOOR + 1)
-        self.numbers[fit.FLOOR] = -np.inf
+        self.numbers = {"floor": -np.inf}
         if scale := self._lognormal("prior_std"):
-            self.numbers[[fit.SCALE_CENTER, fit.SCALE_WIDTH]] = scale
+            self.numbers["scale_center"], self.numbers["scale_width"] = scale
         else:
-            self.numbers[fit.SCALE_CENTER] = math.log(self.prior.gap)
+            self.numbers["scale_center"] = math.log(self.prior.gap)
         self.compiled = ["prior_std"] if scale else []
         if self.is_exact and (noise := self._lognormal("noise_std")):
-            self.numbers[[fit.NOISE_CENTER, fit.NOISE_WIDTH]] = noise
+            self.numbers["noise_center"], self.numbers["noise_width"] = noise
             self.compiled.append("noise_std")
         self.walked = {name: own for name, own in problem.unknowns.items() if name not in self.compiled}
         if self.is_exact:
@@ -77,7 +75,7 @@ class JumpKernel(Kernel):
 
     def start(self, rng: np.random.Generator) -> State:
         free = np.array([float(own.to_free(self.problem.start[name])) for name, own in self.walked.items()])
-        log_scale, (low, high) = self.numbers[fit.SCALE_CENTER], np.array(self.prior.bounds) - self.center
+        log_scale, (low, high) = self.numbers["scale_center"], np.array(self.prior.bounds) - self.center
         log_noise = math.log((dict(self.problem.start) | self.known).get("noise_std", 1.0)) if self.is_exact else 0.0
         sizes = math.exp(log_scale) * rng.uniform(0.3, 0.9) * 0.1 ** np.arange(4)
         heights = [height for height in (*sizes, *-sizes, 0.0) if low.max() <= height <= high.min()]
@@ -170,7 +168,7 @@ class JumpKernel(Kernel):
         reduced, fraction = curve.reduced, 2 * (step + 1) / self.tune
         size = math.sqrt(reduced.squares(np.zeros(len(self.center))) / reduced.readings)
         floor = math.log(size) - 1 - 7 * fraction if fraction < 1 and size else -np.inf
-        curve.work.numbers[fit.FLOOR] = floor
+        curve.fit["floor"] = floor
         own = curve.log_noise if "noise_std" in self.compiled else math.log(self.known.get("noise_std", 1.0))
         if max(own, floor) != curve.log_noise:
             curve.rebuild(reduced, max(own, floor), hold_heights=True)
@@ -187,7 +185,7 @@ class JumpKernel(Kernel):
 
     def report(self, curve: Curve, state: State) -> dict[str, Any]:
         values = self.values(state["free"])
-        logs = {"prior_std": curve.work.shared[terms.SCALE], "noise_std": curve.log_noise}
+        logs = {"prior_std": curve.fit["shared"][terms.SCALE], "noise_std": curve.log_noise}
         scales = {name: math.exp(logs[name]) for name in self.compiled} | {name: values[name] for name in self.walked}
         return {"x": self.center + curve.offset} | scales | curve.statistics()
 

@@ -1,8 +1,8 @@
 """The Gaussian regression on the terms that are present, in which their heights are integrated out.
 
-Each term has a slot: the level, the field's cosines, and then the atoms. `order` lists the slots in use, and after them
-the free slots for atoms. With `L Lᵀ` the heights' posterior precision in that order and `L w` its natural parameter,
-the heights are `L⁻ᵀ (w + z)`. In terms of `z` the posterior is
+Each term has a slot: the level, the field's cosines, and then `MOST_TERMS` for each atom. `sequence` lists the atoms in
+use and then the free ones, and `order` has the slot of each row of the regression. With `L Lᵀ` the heights' posterior
+precision in that order and `L w` its natural parameter, the heights are `L⁻ᵀ (w + z)`. In terms of `z` the posterior is
 
     prior of the terms · evidence of the terms · N(z; 0, I) · [x is within its bounds],
 
@@ -10,6 +10,7 @@ so a move that holds `z` is judged by the evidence and the bounds alone, and all
 """
 
 import math
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,262 +18,297 @@ import numpy as np
 from bayesinv._core.arrays import Array
 from bayesinv._core.linalg.compiling import compiled
 from bayesinv.priors.adaptive import curve_terms as terms
-from bayesinv.priors.adaptive.curve_terms import ATOM, HAS_WINDOW, MODES, MOST_ATOMS, WINDOW_SHAPE, inner
+from bayesinv.priors.adaptive.curve_terms import ATOM, MODES, MOST_ATOMS, MOST_TERMS, SHARED, inner
 
 FIRST_ATOM = 1 + MODES
-SLOTS = FIRST_ATOM + MOST_ATOMS + 2
-SMOOTH, ROWS, BUILT, PEAKS = range(4)  # in `counts`
-STD, HEIGHT, Z, MOMENT, W, EVIDENCE, TRIAL, OLD, NEW = range(9)  # in `vectors`: four by slot, the others by row
-EDGES, LOWER, UPPER, X, WINDOW, SPARE = range(6)  # in `cells`
-LOG_NOISE, READINGS, REST, NOISE_CENTER, NOISE_WIDTH, SCALE_CENTER, SCALE_WIDTH, FLOOR = range(8)  # in `numbers`
+ATOMS = MOST_ATOMS + 2  # with room for two that are proposed
+SLOTS = FIRST_ATOM + ATOMS * MOST_TERMS
+DATA = SLOTS  # in `columns`
+EDGES, LOWER, UPPER, X, SPARE = range(5)  # in `cells`
+
+_TILE = 8
+_NUMBERS = ("log_noise", "readings", "rest", "floor", "noise_center", "noise_width", "scale_center", "scale_width")
+_FIT = np.dtype(
+    [
+        *((name, float) for name in _NUMBERS),
+        *((name, np.int64) for name in ("count", "peaks", "smooth", "rows", "built", "is_bounded")),
+        ("shared", float, SHARED),
+        ("atoms", float, (ATOMS, ATOM)),
+        *((name, np.int64, ATOMS) for name in ("sequence", "sizes")),  # `sizes` counts each atom's terms
+        ("order", np.int64, SLOTS),
+        *((name, float, SLOTS) for name in ("std", "height", "z", "moment")),  # by slot
+        *((name, float, SLOTS + 1) for name in ("w", "evidence", "trial", "old", "new")),  # by row
+        ("gram", float, (SLOTS, SLOTS)),
+        ("factor", float, (SLOTS, SLOTS)),  # the row of `L` of each slot, with the diagonal inverted
+    ],
+    align=True,
+)
 
 
 class Work(NamedTuple):
-    """One chain's regression `data = x @ design + noise`. Small arrays share tables, as each costs time to pass."""
+    """One chain's regression `data = x @ design + noise`. What has a fixed size is in one record, quick to pass."""
 
+    fit: Any
     design: Array
-    data: Array
-    cosines: Array
-    shared: Array
-    window: Array  # the part of `shared` with which the field's columns were built
-    atoms: Array
     basis: Array  # each term on the cells
     columns: Array  # and in the data
-    gram: Array
-    factor: Array
-    vectors: Array
     cells: Array
-    numbers: Array
-    order: Any
-    counts: Any
 
 
-def padded(values: Array) -> Array:
-    """With zeros after each row, up to a length that vector instructions take whole."""
-    found = np.zeros((*values.shape[:-1], -(-values.shape[-1] // 16) * 16))
-    found[..., : values.shape[-1]] = values
-    return found
+def _padded(size: int, step: int) -> int:
+    return -(-size // step) * step
 
 
-def allocate(design: Array, data: Array, cosines: Array, shared: Array) -> Work:
-    cells, rank = design.shape
-    return Work(
-        design,
-        data,
-        cosines,
-        shared,
-        np.full(WINDOW_SHAPE + 1, np.nan),
-        np.zeros((SLOTS, ATOM)),
-        np.empty((SLOTS, cells)),
-        np.empty((SLOTS, rank)),
-        np.empty((SLOTS, SLOTS)),
-        np.empty((SLOTS + 2, SLOTS)),
-        np.zeros((NEW + 1, SLOTS + 3)),
-        np.zeros((SPARE + 1, cells + 1)),
-        np.zeros(FLOOR + 1),
-        np.arange(FIRST_ATOM, FIRST_ATOM + SLOTS),
-        np.zeros(PEAKS + 1, np.int64),
-    )
+def allocate(cosines: Array) -> Work:
+    """With no regression yet."""
+    memory = mmap.mmap(-1, _FIT.itemsize)  # zeros that cost nothing until they are touched, and most never are
+    fit, size = np.frombuffer(memory, _FIT).view(np.recarray)[0], cosines.shape[1]
+    basis = np.empty((SLOTS, _padded(size, _TILE)))
+    basis[0], basis[1:FIRST_ATOM, :size], basis[:, size:] = 1.0, cosines, 0.0
+    return Work(fit, np.empty((0, 0)), basis, np.empty((0, 0)), np.zeros((SPARE + 1, size + 1)))
+
+
+def with_regression(work: Work, design: Array, data: Array) -> Work:
+    """Padded with zeros, up to lengths that vector instructions take whole."""
+    length = _padded(len(data), 16)
+    padded = np.zeros((work.basis.shape[1], length))
+    padded[: len(design), : len(data)] = design
+    columns = work.columns if work.columns.shape[1] == length else np.empty((SLOTS + 1, length))
+    columns[DATA, : len(data)], columns[DATA, len(data) :] = data, 0.0
+    return work._replace(design=padded, columns=columns)
 
 
 @inner
-def _project(work: Work, slot: int) -> None:
-    """A term's column, from its values on the cells."""
-    design, columns, basis = work.design, work.columns, work.basis
+def count_cells(work: Work) -> int:
+    return int(work.cells.shape[1]) - 1
+
+
+@inner
+def first_slot(atom: int) -> int:
+    return FIRST_ATOM + atom * MOST_TERMS
+
+
+@inner
+def _dot(first: Array, second: Array, length: int) -> float:
+    total = 0.0
+    for j in range(length):
+        total += first[j] * second[j]
+    return total
+
+
+@inner
+def _project(work: Work, start: int, stop: int) -> None:
+    """The columns of some slots, from their values on the cells. Where the first is zero, all are."""
+    design, basis, columns = work.design, work.basis, work.columns
     cells, rank = design.shape
-    for j in range(rank):
-        columns[slot, j] = 0.0
-    for i in range(0, cells - 3, 4):  # four cells at a time, to store less often
-        a, b, c, d = basis[slot, i], basis[slot, i + 1], basis[slot, i + 2], basis[slot, i + 3]
-        if a != 0 or b != 0 or c != 0 or d != 0:
-            for j in range(rank):
-                columns[slot, j] += (
-                    a * design[i, j] + b * design[i + 1, j] + c * design[i + 2, j] + d * design[i + 3, j]
-                )
-    for i in range(cells - cells % 4, cells):
+    for slot in range(start, stop):
         for j in range(rank):
-            columns[slot, j] += basis[slot, i] * design[i, j]
-    moment = 0.0
-    for j in range(rank):
-        moment += columns[slot, j] * work.data[j]
-    work.vectors[MOMENT, slot] = moment
+            columns[slot, j] = 0.0
+    for i in range(0, cells, _TILE):  # several cells at a time, to store less often
+        size = 0.0
+        for k in range(i, i + _TILE):
+            size += abs(basis[start, k])
+        for slot in range(start, stop if size else start):
+            a, b, c, d = basis[slot, i], basis[slot, i + 1], basis[slot, i + 2], basis[slot, i + 3]
+            e, f, g, h = basis[slot, i + 4], basis[slot, i + 5], basis[slot, i + 6], basis[slot, i + 7]
+            for j in range(rank):
+                first = a * design[i, j] + b * design[i + 1, j] + c * design[i + 2, j] + d * design[i + 3, j]
+                last = e * design[i + 4, j] + f * design[i + 5, j] + g * design[i + 6, j] + h * design[i + 7, j]
+                columns[slot, j] += first + last
+    for slot in range(start, stop):
+        work.fit.moment[slot] = _dot(columns[slot], columns[DATA], rank)
 
 
 @inner
 def _correlate(work: Work, slot: int, start: int, stop: int) -> None:
-    """The products of a slot's column with those of some rows."""
-    columns, gram = work.columns, work.gram
-    for row in range(start, stop):
-        other = work.order[row]
-        total = 0.0
+    """The products of a slot's column with those of some rows, two at a time."""
+    fit, columns = work.fit, work.columns
+    for row in range(start, stop, 2):
+        one, two = fit.order[row], fit.order[min(row + 1, stop - 1)]
+        first = second = 0.0
         for j in range(columns.shape[1]):
-            total += columns[slot, j] * columns[other, j]
-        gram[slot, other] = gram[other, slot] = total
+            first += columns[slot, j] * columns[one, j]
+            second += columns[slot, j] * columns[two, j]
+        fit.gram[slot, one] = fit.gram[one, slot] = first
+        fit.gram[slot, two] = fit.gram[two, slot] = second
 
 
 @inner
-def build_atom(work: Work, row: int) -> None:
-    """Enter the atom of this row in the regression, given the rows before it."""
-    slot = work.order[row]
-    terms.fill_atom(work.atoms[slot], work.cells[EDGES], work.basis[slot])
-    work.vectors[STD, slot] = terms.atom_std(work.atoms[slot], work.shared)
-    _project(work, slot)
-    _correlate(work, slot, 0, row + 1)
+def build_atom(work: Work, atom: int, row: int) -> int:
+    """Enter an atom in the regression from this row on, given the rows before it. Returns the row after it."""
+    fit, slot = work.fit, first_slot(atom)
+    size = fit.sizes[atom] = terms.atom_stds(fit.atoms[atom], fit.shared, fit.std[slot:])
+    terms.fill_atom(fit.atoms[atom], work.cells[EDGES], size, work.basis[slot:])
+    _project(work, slot, slot + size)
+    for term in range(size):
+        fit.order[row + term] = slot + term
+        _correlate(work, slot + term, 0, row + term + 1)
+    return row + size
+
+
+@inner
+def list_rows(fit: Any, position: int) -> None:
+    """Make `order` follow `sequence` from this position on."""
+    row = first_row(fit, position)
+    for i in range(position, fit.count):
+        for term in range(fit.sizes[fit.sequence[i]]):
+            fit.order[row] = first_slot(fit.sequence[i]) + term
+            row += 1
+    fit.rows = row
+
+
+@inner
+def first_row(fit: Any, position: int) -> int:
+    """That of the atom at this position in `sequence`."""
+    row = fit.smooth
+    for i in range(position):
+        row += fit.sizes[fit.sequence[i]]
+    return int(row)
+
+
+@inner
+def update_stds(fit: Any) -> None:
+    """Those of the atoms, after a change of the scale."""
+    for i in range(fit.count):
+        terms.atom_stds(fit.atoms[fit.sequence[i]], fit.shared, fit.std[first_slot(fit.sequence[i]) :])
 
 
 @inner
 def build_smooth(work: Work) -> None:
     """Make the regression follow `shared`, with as little new work as will do."""
-    order, counts, shared = work.order, work.counts, work.shared
-    first, stop = terms.smooth_stds(shared, work.vectors[STD])
-    before, smooth = counts[SMOOTH], stop - first
-    had_level = before > 0 and order[0] == 0
-    known = before - had_level + 1  # cosines below this slot have their products with the atoms
-    if smooth != before:
-        for i in range(SLOTS - FIRST_ATOM):
-            j = i if smooth < before else SLOTS - FIRST_ATOM - 1 - i
-            order[smooth + j] = order[before + j]
-    for row in range(smooth):
-        order[row] = first + row
-    counts[ROWS] += smooth - before
-    counts[SMOOTH] = smooth
-    if stop > 1:
-        for i in range(HAS_WINDOW, WINDOW_SHAPE + 1):
-            value = shared[i] if terms.has_window(shared) else np.inf
-            if work.window[i] != value:
-                work.window[i] = value
-                counts[BUILT] = 0
-        if counts[BUILT] == 0:
-            terms.fill_window(shared, work.cells[EDGES], work.cells[WINDOW, :-1])
-            known = 1
-    for slot in range(known, stop):
-        if slot > counts[BUILT]:
-            for i in range(work.basis.shape[1]):
-                work.basis[slot, i] = work.cells[WINDOW, i] * work.cosines[slot - 1, i]
-            _project(work, slot)
-            _correlate(work, slot, 1 - first, slot - first + 1)
-            counts[BUILT] = slot
-        _correlate(work, slot, smooth, counts[ROWS])
-    if first == 0:
-        _correlate(work, 0, 0, counts[ROWS])
-    for row in range(smooth, counts[ROWS]):
-        work.vectors[STD, order[row]] = terms.atom_std(work.atoms[order[row]], shared)
+    fit = work.fit
+    first, stop = terms.smooth_stds(fit.shared, fit.std)
+    known = fit.order[fit.smooth - 1] + 1 if fit.smooth else 1  # cosines below this have their products with the atoms
+    had_level = fit.smooth > 0 and fit.order[0] == 0
+    for slot in range(fit.built, stop):
+        _project(work, slot, slot + 1)
+        for other in range(slot + 1):
+            product = _dot(work.columns[slot], work.columns[other], work.columns.shape[1])
+            fit.gram[slot, other] = fit.gram[other, slot] = product
+        fit.built = slot + 1
+    fit.smooth = stop - first
+    for row in range(fit.smooth):
+        fit.order[row] = first + row
+    list_rows(fit, 0)
+    for slot in range(first, stop):
+        if slot >= known or (slot == 0 and not had_level):
+            _correlate(work, slot, fit.smooth, fit.rows)
+    update_stds(fit)
 
 
 @compiled
 def build(work: Work, hold_heights: bool) -> float:
-    """Start the regression afresh, from `shared` and the atoms in `order`, and return its log evidence.
+    """Start the regression afresh, from `shared` and the atoms in `sequence`, and return its log evidence.
 
     Either the heights are held and `z` follows, or the reverse. If the heights then break a bound, it returns `-inf`.
     """
-    for i in range(work.basis.shape[1]):
-        work.basis[0, i] = 1.0
-    _project(work, 0)
-    work.counts[BUILT] = 0
-    for row in range(work.counts[SMOOTH], work.counts[ROWS]):
-        slot = work.order[row]
-        terms.fill_atom(work.atoms[slot], work.cells[EDGES], work.basis[slot])
-        _project(work, slot)
-        _correlate(work, slot, work.counts[SMOOTH], row + 1)
+    fit = work.fit
+    count, fit.count, fit.built = fit.count, 0, 0
     build_smooth(work)
-    rows = work.counts[ROWS]
+    for i in range(count):
+        fit.rows = build_atom(work, fit.sequence[i], fit.rows)
+    fit.count = count
     if hold_heights:
-        standardize(work, 0)
-    elif not (factorize(work, 0, rows) > -np.inf and adopt(work, rows)):
+        standardize(fit, 0)
+    elif factorize(fit, 0, fit.rows, 0) > -np.inf and adopt(work, fit.rows):
+        update_x(work)
+    else:
         return -np.inf
-    return float(work.vectors[EVIDENCE, rows])
+    return float(fit.evidence[fit.rows])
 
 
 @inner
-def factorize(work: Work, start: int, stop: int) -> float:
-    """Rows `start` to `stop` of `L` and `w`. Returns the log evidence of `stop` rows, less that of none."""
-    factor, vectors, order, gram = work.factor, work.vectors, work.order, work.gram
-    precision = math.exp(-2 * work.numbers[LOG_NOISE])
-    for row in range(start, stop):
-        slot = order[row]
-        std = vectors[STD, slot]
-        pivot = precision * gram[slot, slot] + 1 / std**2
-        moment = precision * vectors[MOMENT, slot]
-        for j in range(row):
-            entry = precision * gram[slot, order[j]]
-            for i in range(j):
-                entry -= factor[row, i] * factor[j, i]
-            entry *= factor[j, j]
-            factor[row, j] = entry
-            pivot -= entry**2
-            moment -= entry * vectors[W, j]
-        inverse = 1 / math.sqrt(pivot) if pivot > 0 else np.nan
-        factor[row, row] = inverse  # the diagonal is stored inverted
-        vectors[W, row] = moment * inverse
-        vectors[EVIDENCE, row + 1] = vectors[EVIDENCE, row] + 0.5 * vectors[W, row] ** 2 + math.log(inverse / std)
-    return float(vectors[EVIDENCE, stop])
+def factorize(fit: Any, start: int, stop: int, known: int) -> float:
+    """Rows `start` to `stop` of `L` and `w`, whose first `known` columns are right already.
+
+    Returns the log evidence of `stop` rows, less that of none.
+    """
+    precision = math.exp(-2 * fit.log_noise)
+    for j in range(known, stop):
+        slot = fit.order[j]
+        pivots, products = fit.factor[slot], fit.gram[slot]
+        if j >= start:
+            pivot = precision * products[slot] + 1 / fit.std[slot] ** 2 - _dot(pivots, pivots, j)
+            pivots[j] = 1 / math.sqrt(pivot) if pivot > 0 else np.nan
+            fit.w[j] = (precision * fit.moment[slot] - _dot(pivots, fit.w, j)) * pivots[j]
+            fit.evidence[j + 1] = fit.evidence[j] + 0.5 * fit.w[j] ** 2 + math.log(pivots[j] / fit.std[slot])
+        for row in range(max(start, j + 1), stop):
+            entries = fit.factor[fit.order[row]]
+            entries[j] = (precision * products[fit.order[row]] - _dot(entries, pivots, j)) * pivots[j]
+    return float(fit.evidence[stop])
 
 
 @inner
-def standardize(work: Work, start: int) -> None:
+def standardize(fit: Any, start: int) -> None:
     """Factorize from row `start` on, and find the `z` that gives the present heights."""
-    factor, vectors, order, rows = work.factor, work.vectors, work.order, work.counts[ROWS]
-    factorize(work, start, rows)
-    for row in range(start, rows):
-        total = vectors[HEIGHT, order[row]] / factor[row, row] - vectors[W, row]
-        for later in range(row + 1, rows):
-            total += factor[later, row] * vectors[HEIGHT, order[later]]
-        vectors[Z, order[row]] = total
+    factorize(fit, start, fit.rows, start)
+    for row in range(start, fit.rows):
+        entries, height = fit.factor[fit.order[row]], fit.height[fit.order[row]]
+        fit.trial[row] = height / entries[row] - fit.w[row]
+        for j in range(start, row):
+            fit.trial[j] += entries[j] * height
+    for row in range(start, fit.rows):
+        fit.z[fit.order[row]] = fit.trial[row]
 
 
 @inner
-def keep_rows(work: Work, start: int, stop: int, restore: bool) -> None:
-    """Copy at most two rows of the factorization to the spare ones, or back."""
-    factor, vectors = work.factor, work.vectors
-    for i in range(stop - start):
-        source, target = (SLOTS + i, start + i) if restore else (start + i, SLOTS + i)
-        for j in range(start + i + 1):
-            factor[target, j] = factor[source, j]
-        vectors[W, target] = vectors[W, source]
-        vectors[EVIDENCE, target + 1] = vectors[EVIDENCE, source + 1]
+def solve(fit: Any, start: int, stop: int) -> None:
+    """Apply `L⁻ᵀ` to these rows of `trial`, which are the last."""
+    for row in range(stop - 1, start - 1, -1):
+        entries = fit.factor[fit.order[row]]
+        height = fit.trial[row] = fit.trial[row] * entries[row]
+        for j in range(start, row):
+            fit.trial[j] -= entries[j] * height
 
 
 @inner
-def combine(work: Work, rows: int) -> None:
-    """The curve that the trial heights make, in the spare row of `cells`."""
-    cells, basis = work.cells, work.basis
-    for i in range(basis.shape[1]):
-        cells[SPARE, i] = 0.0
+def _combine(work: Work, rows: int, out: Array) -> None:
+    """The curve that the heights in `trial` make."""
+    fit, size = work.fit, count_cells(work)
+    for i in range(size):
+        out[i] = 0.0
     for row in range(rows):
-        slot, height = work.order[row], work.vectors[TRIAL, row]
-        for i in range(basis.shape[1]):
-            cells[SPARE, i] += height * basis[slot, i]
+        values, height = work.basis[fit.order[row]], fit.trial[row]
+        for i in range(size):
+            out[i] += height * values[i]
 
 
 @inner
 def adopt(work: Work, rows: int) -> bool:
     """Take the heights that `z` gives with these rows, unless they break a bound."""
-    factor, vectors, order, cells = work.factor, work.vectors, work.order, work.cells
+    fit, cells = work.fit, work.cells
     for row in range(rows):
-        vectors[TRIAL, row] = vectors[W, row] + vectors[Z, order[row]]
-    for row in range(rows - 1, -1, -1):
-        height = vectors[TRIAL, row] * factor[row, row]
-        vectors[TRIAL, row] = height
-        for j in range(row):
-            vectors[TRIAL, j] -= factor[row, j] * height
-    combine(work, rows)
-    for i in range(work.basis.shape[1]):
-        if not cells[LOWER, i] <= cells[SPARE, i] <= cells[UPPER, i]:
-            return False
-    for i in range(work.basis.shape[1]):
-        cells[X, i] = cells[SPARE, i]
+        fit.trial[row] = fit.w[row] + fit.z[fit.order[row]]
+    solve(fit, 0, rows)
+    if fit.is_bounded:
+        _combine(work, rows, cells[SPARE])
+        for i in range(count_cells(work)):
+            if not cells[LOWER, i] <= cells[SPARE, i] <= cells[UPPER, i]:
+                return False
+        for i in range(count_cells(work)):
+            cells[X, i] = cells[SPARE, i]
     for row in range(rows):
-        vectors[HEIGHT, order[row]] = vectors[TRIAL, row]
+        fit.height[fit.order[row]] = fit.trial[row]
     return True
+
+
+@inner
+def update_x(work: Work) -> None:
+    """Without bounds, `adopt` leaves the curve to be made here."""
+    fit = work.fit
+    if not fit.is_bounded:
+        for row in range(fit.rows):
+            fit.trial[row] = fit.height[fit.order[row]]
+        _combine(work, fit.rows, work.cells[X])
 
 
 @inner
 def misfit(work: Work) -> float:
     """The sum of the squared residuals."""
-    total = work.numbers[REST]
-    for j in range(len(work.data)):
-        residual = work.data[j]
-        for row in range(work.counts[ROWS]):
-            residual -= work.vectors[HEIGHT, work.order[row]] * work.columns[work.order[row], j]
+    fit, total = work.fit, work.fit.rest
+    for j in range(work.columns.shape[1]):
+        residual = work.columns[DATA, j]
+        for row in range(fit.rows):
+            residual -= fit.height[fit.order[row]] * work.columns[fit.order[row], j]
         total += residual**2
     return float(total)

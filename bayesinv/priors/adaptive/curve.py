@@ -17,12 +17,12 @@ from bayesinv.priors.reparameterization import Reparameterization
 
 
 class AdaptiveCurve(AdaptiveBase):
-    """`x = center + level + window · field + Σ heightₖ · atomₖ`, given that `lower ≤ x ≤ upper`.
+    """`x = center + level + field + Σ atomₖ`, given that `lower ≤ x ≤ upper`.
 
-    The level, the field and the window may each be absent, and the number of atoms is random. An atom is a peak or a
-    box, of random place, width and shape, and is zero beyond a finite reach; so `x` equals `center` over whole
-    stretches with a probability above zero. The field has Matérn's spectrum, and the window is a wide peak. All terms
-    are functions on the grid's interval, averaged over each cell. Given their shapes, their heights are independent and
+    The level and the field may each be absent, and the number of atoms is random. An atom is a box, or a line shape
+    times a random polynomial. It has a random place, width and shape, and is zero beyond a finite reach; so `x` equals
+    `center` over whole stretches with a probability above zero. The field has Matérn's spectrum. All terms are
+    functions on the grid's interval, averaged over each cell. Given their shapes, their heights are independent and
     Gaussian, in proportion to `prior_std`.
 
     `center` is the lower bound, or else the upper one, or else 0. The bounds then make a cone, so that the probability

@@ -22,24 +22,27 @@ def inner(function: Function) -> Function:
     return cast(Function, register_jitable(_nrt=False, fastmath={"reassoc", "contract"}, error_model="numpy")(function))
 
 
-KIND, PLACE, WIDTH, SKEW, SHAPE, SIZE, ATOM = range(7)
+KIND, PLACE, WIDTH, SKEW, SHAPE, SIZE, ORDER, ATOM = range(8)
 PEAK, BOX = 0, 1
 MOST_ATOMS = 64
+MOST_TERMS = 13  # of one peak: its line shape, and that times each of some polynomials
 MARGIN = 0.1  # by which a place may lie outside the interval
 REACH = 0.8  # a box's second edge is at 0.5 + REACH · skew, and where that is outside, the box is a step
 
-HAS_LEVEL, LEVEL, HAS_FIELD, FIELD, LENGTH, SMOOTHNESS, HAS_WINDOW = range(7)
-WINDOW_PLACE, WINDOW_WIDTH, WINDOW_SKEW, WINDOW_SHAPE, TYPICAL_WIDTH, WIDTH_SPREAD, SCALE, SHARED = range(7, 15)
+HAS_LEVEL, LEVEL, HAS_FIELD, FIELD, LENGTH, SMOOTHNESS, TYPICAL_WIDTH, WIDTH_SPREAD, SCALE, SHARED = range(10)
 SCALE_SPREAD = 2.0  # of the log scale about the log of the gap between two bounds
 MODES = 128
-LEVEL_SPREAD, FIELD_SPREAD = 0.6, 0.7  # of their log stds about the log scale
+LEVEL_SPREAD = 0.6  # of its log std about the log scale
+_FIELD_SPREADS = 1.7, 0.7  # the same, below and above its median: a faint field is how a chain gains or loses one
 SNAPPED = 0.45  # a box whose shape is below this has its edges between cells
 _PERIOD = 1.5  # the cosines are those of an interval this long, so that the field is not flat at the ends
 
-_PEAK_COST = _BOX_COST = 0.5  # in log probability, of each
-_FIRST_BOX_COST = 0.7
+_PEAK_COST, _BOX_COST = 0.7, 0.5  # in log probability, of each
+_FIRST_BOX_COST = 1.3
 _WIDTH = math.log(0.07)  # a typical half width
-_LEVEL_ON, _FIELD_ON, _WINDOW_ON = -0.5, 0.0, 0.5
+_LEVEL_ON, _FIELD_ON = -0.5, 0.2
+_DISTORTION = 0.05  # by which the std of each polynomial exceeds the next one's, in stds of the peak's height
+_SPAN = 3.0  # the peak's stds over which the polynomials vary
 
 _NODES = 32  # for each half width
 
@@ -114,6 +117,7 @@ def draw_atom(atom: Array, kind: int, shared: Array, rng: np.random.Generator) -
     atom[SKEW] = logistic(rng)
     atom[SHAPE] = rng.random()
     atom[SIZE] = logistic(rng)
+    atom[ORDER] = logistic(rng)
 
 
 @inner
@@ -123,17 +127,23 @@ def log_atom(atom: Array, shared: Array) -> float:
         return -np.inf
     center, spread = _widths(shared)
     total, product = 0.0, 1.0
-    for value in (atom[SKEW], atom[SIZE], (atom[WIDTH] - center) / spread):  # three logistics, with one logarithm
+    for value in (atom[SKEW], atom[SIZE], atom[ORDER], (atom[WIDTH] - center) / spread):  # with one logarithm
         total += abs(value)
         product *= 1 + math.exp(-abs(value))
     return -total - math.log(product**2 * spread * (1 + 2 * MARGIN))
 
 
 @inner
-def atom_std(atom: Array, shared: Array) -> float:
-    """That of the atom's height."""
-    narrow = 0.25 * (_WIDTH - atom[WIDTH]) if atom[KIND] == PEAK else 0.0
-    return math.exp(shared[SCALE] + 0.3 * atom[SIZE] + narrow)
+def atom_stds(atom: Array, shared: Array, out: Array) -> int:
+    """The stds of the heights of the atom's terms. Returns how many it has."""
+    if atom[KIND] == BOX:
+        out[0] = math.exp(shared[SCALE] + 0.3 * atom[SIZE])
+        return 1
+    out[0] = math.exp(shared[SCALE] + 0.3 * atom[SIZE] + 0.25 * (_WIDTH - atom[WIDTH]))
+    order = 2.5 + (MOST_TERMS - 2.5) * _expit(0.6 * atom[ORDER] - 1.4)
+    for degree in range(1, math.ceil(order)):
+        out[degree] = out[0] * _DISTORTION * (order - degree)
+    return math.ceil(order)
 
 
 @inner
@@ -208,16 +218,32 @@ def relocate(atom: Array, center: float, log_std: float) -> None:
 
 
 @inner
-def _peak(place: float, width: float, skew: float, shape: float, edges: Array, out: Array) -> None:
-    """A line shape, or a blend of two neighbours."""
-    left = 2 * width * _expit(-lean(skew))
-    right = 2 * width - left
-    first, second, blend = _blend(shape)
-    for i in range(len(out)):
-        out[i] = 0.0
-    _add_line(first, 1 - blend, place, left, right, edges, out)
-    if blend > 0:
-        _add_line(second, blend, place, left, right, edges, out)
+def _fill_peak(atom: Array, edges: Array, count: int, out: Array) -> None:
+    """A line shape, or a blend of two neighbours; then that times Chebyshev's polynomials of a bounded coordinate.
+
+    The products let a peak depart from its line shape. They also make the sampler quick: their heights are integrated
+    out, so that the neighbours of a peak give way at once when it changes.
+    """
+    line, width = out[0, : len(edges) - 1], math.exp(atom[WIDTH])
+    left = 2 * width * _expit(-lean(atom[SKEW]))
+    first, second, blend = _blend(atom[SHAPE])
+    for i in range(len(line)):
+        line[i] = 0.0
+    for shape, weight in ((first, 1 - blend), (second, blend)):
+        if weight > 0:
+            _add_line(shape, weight, atom[PLACE], left, 2 * width - left, edges, line)
+    center, log_std = locate(atom)
+    span, coordinate = math.exp(2 * log_std) * _SPAN**2, out[count - 1]  # the last row is scratch until it is filled
+    for i in range(len(line)):
+        offset = (edges[i] + edges[i + 1]) / 2 - center
+        coordinate[i] = offset / math.sqrt(offset * offset + span)
+    for i in range(len(line)):
+        out[1, i] = coordinate[i] * line[i]
+    for degree in range(2, count - 1):
+        for i in range(len(line)):
+            out[degree, i] = 2 * coordinate[i] * out[degree - 1, i] - out[degree - 2, i]
+    for i in range(len(line)):
+        coordinate[i] = 2 * coordinate[i] * out[count - 2, i] - out[count - 3, i]
 
 
 @inner
@@ -236,16 +262,15 @@ def _risen(place: float, width: float, shape: float, lo: float, hi: float) -> fl
 
 
 @inner
-def fill_atom(atom: Array, edges: Array, out: Array) -> None:
-    """The atom's mean over each cell, at unit height."""
-    width, shape = math.exp(atom[WIDTH]), atom[SHAPE]
+def fill_atom(atom: Array, edges: Array, count: int, out: Array) -> None:
+    """The mean over each cell of each of the atom's `count` terms, at unit height."""
     if atom[KIND] == PEAK:
-        _peak(atom[PLACE], width, atom[SKEW], shape, edges, out)
+        _fill_peak(atom, edges, count, out)
         return
-    other = 0.5 + REACH * atom[SKEW]
-    for i in range(len(out)):
+    width, shape, other = math.exp(atom[WIDTH]), atom[SHAPE], 0.5 + REACH * atom[SKEW]
+    for i in range(len(edges) - 1):
         lo, hi = edges[i], edges[i + 1]
-        out[i] = abs(_risen(atom[PLACE], width, shape, lo, hi) - _risen(other, width, min(shape, 0.6), lo, hi))
+        out[0, i] = abs(_risen(atom[PLACE], width, shape, lo, hi) - _risen(other, width, min(shape, 0.6), lo, hi))
 
 
 @inner
@@ -254,36 +279,23 @@ def has_field(shared: Array) -> bool:
 
 
 @inner
-def has_window(shared: Array) -> bool:
-    return bool(shared[HAS_WINDOW] > _WINDOW_ON)
-
-
-@inner
 def is_idle(index: int, shared: Array) -> bool:
     """Whether this number of `shared` belongs to a term that is switched off."""
     if index == LEVEL:
         return not shared[HAS_LEVEL] > _LEVEL_ON
-    if WINDOW_PLACE <= index <= WINDOW_SHAPE and not has_window(shared):
-        return True
-    return FIELD <= index <= WINDOW_SHAPE and not has_field(shared)
+    return FIELD <= index <= SMOOTHNESS and not has_field(shared)
+
+
+@inner
+def field_spread(value: float) -> float:
+    """The slope of the field's log std in `shared[FIELD]`, on the side of 0 where `value` is."""
+    return _FIELD_SPREADS[0] if value < 0 else _FIELD_SPREADS[1]
 
 
 @inner
 def log_scale(offset: float, width: float) -> float:
     """The log density of the log scale about its centre: normal, or with a `width` of 0, logistic."""
     return -0.5 * (offset / width) ** 2 if width > 0 else log_logistic(offset / SCALE_SPREAD)
-
-
-@inner
-def fill_window(shared: Array, edges: Array, out: Array) -> None:
-    """What multiplies the field: a wide peak, or 1."""
-    if has_window(shared):
-        place = (1 + 4 * MARGIN) * _expit(shared[WINDOW_PLACE]) - 2 * MARGIN
-        width = 0.15 * math.exp(0.3 * shared[WINDOW_WIDTH])
-        _peak(place, width, shared[WINDOW_SKEW], _expit(shared[WINDOW_SHAPE]), edges, out)
-    else:
-        for i in range(len(out)):
-            out[i] = 1.0
 
 
 @inner
@@ -314,7 +326,7 @@ def smooth_stds(shared: Array, out: Array) -> tuple[int, int]:
         count += 1
         out[count] = amplitude
         total += amplitude**2
-    factor = math.exp(shared[SCALE] - 0.7 + FIELD_SPREAD * shared[FIELD]) * math.sqrt(2 / total)
+    factor = math.exp(shared[SCALE] - 0.7 + field_spread(shared[FIELD]) * shared[FIELD]) * math.sqrt(2 / total)
     for mode in range(1, count + 1):
         out[mode] *= factor
     return first, count + 1
@@ -332,21 +344,25 @@ def draw_curve(shared: Array, edges: Array, waves: Array, rng: np.random.Generat
     """One curve at the scale in `shared`, whatever the bounds. The rest of `shared` is drawn anew."""
     for index in range(SCALE):
         shared[index] = logistic(rng)
-    stds, term, atom = np.empty(1 + MODES), np.empty(len(edges) - 1), np.empty(ATOM)
+    stds, rows, atom = np.empty(1 + MODES), np.empty((MOST_TERMS, len(edges) - 1)), np.empty(ATOM)
     first, stop = smooth_stds(shared, stds)
-    curve = np.zeros(len(term))
-    for slot in range(1, stop):
-        curve += stds[slot] * rng.standard_normal() * waves[slot - 1]
-    fill_window(shared, edges, term)
-    curve *= term
-    if first == 0:
-        curve += stds[0] * rng.standard_normal()
+    curve = np.full(len(edges) - 1, stds[0] * rng.standard_normal() if first == 0 else 0.0)
+    _add_random(stds[1:], waves, stop - 1, curve, rng)
     peaks, boxes = _draw_counts(rng)
     for i in range(peaks + boxes):
         draw_atom(atom, PEAK if i < peaks else BOX, shared, rng)
-        fill_atom(atom, edges, term)
-        curve += atom_std(atom, shared) * rng.standard_normal() * term
+        count = atom_stds(atom, shared, stds)
+        fill_atom(atom, edges, count, rows)
+        _add_random(stds, rows, count, curve, rng)
     return curve
+
+
+@inner
+def _add_random(stds: Array, rows: Array, count: int, out: Array, rng: np.random.Generator) -> None:
+    for row in range(count):
+        height = stds[row] * rng.standard_normal()
+        for i in range(len(out)):
+            out[i] += height * rows[row, i]
 
 
 @inner

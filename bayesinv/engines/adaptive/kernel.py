@@ -162,12 +162,15 @@ class JumpKernel(Kernel):
             state["moves"] = int(np.clip(wanted, FEWEST, MOST))
 
     def prepare(self, curve: Curve, state: State, step: int, rng: np.random.Generator) -> None:
-        """Before a step of the warm-up. In its first half the noise has a floor that sinks, which anneals the chain."""
+        """Before a step of the warm-up. In its first half the noise has a floor that sinks, which anneals the chain.
+
+        The floor follows the norm of all the data: a chain that meets precise data early can jam against a bound.
+        """
         if any(name in self.walked for name in self.problem.noise.scales):
             return
         reduced, fraction = curve.reduced, 2 * (step + 1) / self.tune
-        size = math.sqrt(reduced.squares(np.zeros(len(self.center))) / reduced.readings)
-        floor = math.log(size) - 1 - 7 * fraction if fraction < 1 and size else -np.inf
+        size = math.sqrt(reduced.squares(np.zeros(len(self.center))))
+        floor = math.log(size) - 2 - 10 * fraction if fraction < 1 and size else -np.inf
         curve.fit["floor"] = floor
         own = curve.log_noise if "noise_std" in self.compiled else math.log(self.known.get("noise_std", 1.0))
         if max(own, floor) != curve.log_noise:

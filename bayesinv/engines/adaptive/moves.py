@@ -13,7 +13,7 @@ from bayesinv.engines.adaptive import proposals, regression
 from bayesinv.engines.adaptive.proposals import Generator, pick
 from bayesinv.engines.adaptive.regression import FIRST_ATOM, Work, first_slot
 from bayesinv.priors.adaptive import curve_terms as terms
-from bayesinv.priors.adaptive.curve_terms import FIELD, KIND, LEVEL, PEAK, SCALE, WIDTH, inner
+from bayesinv.priors.adaptive.curve_terms import FIELD, KIND, LEVEL, PEAK, SCALE, SIZE, WIDTH, inner
 
 _EXCHANGES = np.array([(1, 1), (2, 2), (0, 1), (1, 0), (1, 2), (2, 1)])  # atoms removed and added
 _SHARES = np.cumsum([0.32, 0.06, 0.13, 0.13, 0.12, 0.12, 0.035, 0.025, 0.015, 0.03])  # a move and its inverse are equal
@@ -141,29 +141,34 @@ def _move_smooth(work: Work, rng: Generator) -> None:
 
 @inner
 def _move_scale(fit: Any, rng: Generator) -> None:
-    """Steps of the common scale, given the heights, that hold the stds of the level and the field."""
-    shared, count, squares = fit.shared, fit.rows - fit.smooth, 0.0
-    for row in range(fit.smooth, fit.rows):
+    """Steps of the common scale, given the heights. The level, the field and perhaps the atoms keep their stds."""
+    shared, held = fit.shared, fit.count * pick(2, rng)
+    first, squares = regression.first_row(fit, held), 0.0
+    for row in range(first, fit.rows):
         squares += (fit.height[fit.order[row]] / fit.std[fit.order[row]]) ** 2
     level_rate = (not terms.is_idle(LEVEL, shared)) / terms.LEVEL_SPREAD
     log_field = terms.field_spread(shared[FIELD]) * shared[FIELD]
     shift, field, current = 0.0, shared[FIELD], -np.inf
     for step in range(5):
-        trial = shift + (step > 0) * 2 / math.sqrt(count + 1) * rng.standard_normal()
+        trial = shift + (step > 0) * 2 / math.sqrt(fit.rows - first + 4 * held + 1) * rng.standard_normal()
         moved = log_field - terms.has_field(shared) * trial
         spread = terms.field_spread(moved)
         density = _log_shared(fit, SCALE, shared[SCALE] + trial) + terms.log_logistic(
             shared[LEVEL] - level_rate * trial
         )
         density += terms.log_logistic(moved / spread) - math.log(spread)
-        density -= count * trial + 0.5 * squares * math.exp(-2 * trial)
+        density -= (fit.rows - first) * trial + 0.5 * squares * math.exp(-2 * trial)
+        for position in range(held):
+            density += terms.log_logistic(fit.atoms[fit.sequence[position], SIZE] - trial / terms.SIZE_SPREAD)
         if density > current - rng.standard_exponential():
             shift, field, current = trial, moved / spread, density
     shared[SCALE] += shift
     shared[LEVEL] -= level_rate * shift
     shared[FIELD] = field
+    for position in range(held):
+        fit.atoms[fit.sequence[position], SIZE] -= shift / terms.SIZE_SPREAD
     regression.update_stds(fit)
-    regression.standardize(fit, fit.smooth)
+    regression.standardize(fit, first)
 
 
 @inner

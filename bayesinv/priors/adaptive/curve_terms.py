@@ -32,7 +32,7 @@ REACH = 0.8  # a box's second edge is at 0.5 + REACH · skew, and where that is 
 HAS_LEVEL, LEVEL, HAS_FIELD, FIELD, LENGTH, SMOOTHNESS, TYPICAL_WIDTH, WIDTH_SPREAD, SCALE, SHARED = range(10)
 SCALE_SPREAD = 2.0  # of the log scale about the log of the gap between two bounds
 MODES = 128
-LEVEL_SPREAD = 0.6  # of its log std about the log scale
+SIZE_SPREAD, LEVEL_SPREAD = 0.3, 0.6  # of the log stds of an atom and of the level about the log scale
 _FIELD_SPREADS = 1.7, 0.7  # the same, below and above its median: a faint field is how a chain gains or loses one
 SNAPPED = 0.45  # a box whose shape is below this has its edges between cells
 _PERIOD = 1.5  # the cosines are those of an interval this long, so that the field is not flat at the ends
@@ -137,9 +137,9 @@ def log_atom(atom: Array, shared: Array) -> float:
 def atom_stds(atom: Array, shared: Array, out: Array) -> int:
     """The stds of the heights of the atom's terms. Returns how many it has."""
     if atom[KIND] == BOX:
-        out[0] = math.exp(shared[SCALE] + 0.3 * atom[SIZE])
+        out[0] = math.exp(shared[SCALE] + SIZE_SPREAD * atom[SIZE])
         return 1
-    out[0] = math.exp(shared[SCALE] + 0.3 * atom[SIZE] + 0.25 * (_WIDTH - atom[WIDTH]))
+    out[0] = math.exp(shared[SCALE] + SIZE_SPREAD * atom[SIZE] + 0.25 * (_WIDTH - atom[WIDTH]))
     order = 2.5 + (MOST_TERMS - 2.5) * _expit(0.6 * atom[ORDER] - 1.4)
     for degree in range(1, math.ceil(order)):
         out[degree] = out[0] * _DISTORTION * (order - degree)

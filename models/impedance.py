@@ -1,10 +1,10 @@
 """Electrochemical impedance: the distribution of relaxation times.
 
-Equation: Z(f) = R∞ + i2πfL + ∫ γ(τ) / (1 + i2πfτ) d ln τ, with γ smooth and not negative. R∞ and L are extra terms.
+Equation: Z(f) = R∞ + i2πfL + ∫ γ(τ) / (1 + i2πfτ) d ln τ, with γ not negative. R∞ and L are extra terms.
 Columns: the frequency in Hz, and the real and imaginary parts of Z in Ω; in a Gamry file, Freq, Zreal and Zimag.
-Settings: `cells` for each decade; `margin`, the decades of τ beyond the longest measured; `length`, of the prior, in
-ln τ; `power`, for error bars in proportion to |Z|^power (left out, the one of 0, ¼, ... 1 with the most evidence); and
-`positive=False` to let γ be negative, as inductive loops need.
+Settings: `cells` for each decade; `margin`, the decades of τ beyond the longest measured; `power`, for error bars in
+proportion to |Z|^power (left out, the one of 0, ¼, ... 1 with the most evidence); `length`, in ln τ, of the Gaussian
+prior under which the noise is chosen; and `positive=False` to keep that prior, as inductive loops need a negative γ.
 The noise has a part that is correlated along ln f, if that has more evidence. Its sizes and length are then held at
 their most probable values. That is an approximation: `Correlated(profile=...)` samples them, in about a minute.
 Derived: `polarization`, the resistance ∫γ d ln τ.
@@ -56,7 +56,7 @@ def build(
     )
     profiles = [np.abs(impedance) ** p for p in (np.linspace(0, 1, 5) if power is None else [power])]
     return problem.replace(
-        noise=_noise(problem, profiles, np.log(omega)), prior=bi.priors.Positive(field) if positive else field
+        noise=_noise(problem, profiles, np.log(omega)), prior=bi.priors.Adaptive(lower=0) if positive else field
     )
 
 

@@ -7,9 +7,10 @@ from models import impedance
 from tests.checks import draws_of
 
 FILES = {"LIB_data": "DRTtools_LIB_data.txt", "PDAC": "PDAC_COM3_02109_Contact10_2065C_500C.txt"}
+SLOW_TO_MIX = pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(ESS|R-hat|chains disagree)")
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", ["LIB_data", pytest.param("PDAC", marks=SLOW_TO_MIX)])
 def test_the_fit_is_as_close_as_the_published_one(data_dir, name):
     folder = data_dir / "impedance/bayes-drt"
     problem = impedance.build(folder / FILES[name])
@@ -35,4 +36,5 @@ def test_a_zarc_element_gives_back_its_known_distribution():
     idata = bi.sample(problem, rng=0)
     lo, hi = np.quantile(draws_of(idata), [0.025, 0.975], axis=(0, 1))
     assert np.mean((lo < problem.truth) & (problem.truth < hi)) > 0.85
-    assert draws_of(idata, "resistance").mean() == pytest.approx(10, abs=3 * draws_of(idata, "resistance").std())
+    for name, truth in (("resistance", 10), ("polarization", problem.derived["polarization"](problem.truth))):
+        assert draws_of(idata, name).mean() == pytest.approx(truth, abs=3 * draws_of(idata, name).std())

@@ -18,7 +18,7 @@ import bayesinv as bi
 from bayesinv._core.linalg import packed
 
 CASES = ("blurred", "shaken", "stack", "stars", "phantom")
-HELD_OUT = ("rocket", "text", "cells")
+MORE = ("sharp", "cells", "rocket", "text", "motorcycle")
 
 
 def bell(*widths: float) -> np.ndarray:
@@ -42,7 +42,7 @@ def camera(
 
 
 def problem(name: str) -> bi.Problem:
-    """One of `CASES` or `HELD_OUT`, or `"large"`. The engine's constants were not set on `HELD_OUT`."""
+    """One of `CASES` or `MORE`, or `"large"`. No constant of the engine was set on the last three of `MORE`."""
     man = data.camera() / 255
     match name:
         case "blurred":
@@ -51,8 +51,8 @@ def problem(name: str) -> bi.Problem:
             return camera(man, np.eye(11) / 11, (70, 130), 256)
         case "large":
             return camera(np.pad(man, 266, "symmetric"), bell(2, 2), (10, 10), 1024)
-        case "stack":
-            blobs = ndimage.gaussian_filter(data.binary_blobs(96, 0.12, 3, 0.2, rng=0) * 1.0, 0.7)
+        case "stack" | "sharp":  # the second has no voxel between black and white
+            blobs = ndimage.gaussian_filter(data.binary_blobs(96, 0.12, 3, 0.2, rng=0) * 1.0, 0.7 * (name == "stack"))
             return camera(blobs, bell(3, 1.2, 1.2), (24, 24, 24), 48)
         case "stars":
             sky = data.hubble_deep_field().mean(axis=2)
@@ -64,6 +64,8 @@ def problem(name: str) -> bi.Problem:
             return camera(data.rocket().mean(axis=2) / 255, disc / disc.sum(), (240, 260), 128, 0.005)
         case "text":
             return camera(data.text() / 255, transform.rotate(bell(0.6, 2.5), 25, resize=True), (20, 150), 128)
+        case "motorcycle":
+            return camera(data.stereo_motorcycle()[0].mean(axis=2) / 255, bell(1.6, 1.6), (150, 300), 128)
         case _:
             return camera(data.immunohistochemistry().mean(axis=2) / 255, bell(1.2, 1.2), (100, 200), 128, 0.03)
 
@@ -252,7 +254,7 @@ def gaussian() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"by default all of {', '.join(CASES + HELD_OUT)}")
+    parser.add_argument("cases", nargs="*", help=f"by default all of {', '.join(CASES + MORE)}")
     parser.add_argument("--alone", action="store_true", help="leave out the rivals")
     parser.add_argument("--large", action="store_true", help="the time and memory at 1024²")
     parser.add_argument("--exact", action="store_true", help="the distance from exact samplers")
@@ -260,7 +262,7 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     for small in (bi.gallery.deblurring(16, rng=0), bi.gallery.tomography(12, rng=0, angles=6)):
         bi.posterior(small.replace(prior=bi.priors.Adaptive()), draws=8, executor=1)  # loads the compiled loops
-    if names := chosen.cases or (() if chosen.large or chosen.exact or chosen.gaussian else CASES + HELD_OUT):
+    if names := chosen.cases or (() if chosen.large or chosen.exact or chosen.gaussian else CASES + MORE):
         headings = "Case | Cells | dB | Covers | Steepest | Seconds | Rival, dB | Its seconds | scikit-image, dB"
         table(headings, (row(name, alone=chosen.alone) for name in names))
     if chosen.large:

@@ -287,3 +287,36 @@ def test_reaching_a_cap_is_flagged(monkeypatch):
         flags = " ".join(bi.posterior(photograph(8), draws=8).flags)
     assert "had not settled" in flags
     assert "had not converged" in flags
+
+
+@pytest.mark.parametrize("grain", [0, 4])
+def test_the_data_pull_as_by_chance_unless_the_prior_misses_fine_detail(grain):
+    rng, blur = np.random.default_rng(0), bi.operators.Convolution(BELL, (64, 64), "periodic")
+    prior = bi.priors.Matern(nu=0.5, std=1, length=0.3, boundary="periodic")
+    truth = prior.bind(blur.grid).draw({"prior_std": 1, "prior_length": 0.3}, 1, rng)[0]
+    data = rng.normal(blur @ (truth + 0.1 * grain * rng.standard_normal(truth.shape)), 0.05)
+    state = fit.Iteration(bi.Problem(blur, data, prior=prior, noise=bi.noise.Gaussian(std=0.05)), 0)
+    for _ in range(4):
+        state.advance()
+    found, chance = state.pulls().mean(axis=1)
+    assert found / chance > 2 if grain else found / chance == pytest.approx(1, abs=0.15)
+
+
+def test_the_measure_of_hidden_detail_widens_a_texture_s_band_and_narrows_a_smooth_part_s(monkeypatch):
+    rng, wide = np.random.default_rng(0), signal.convolve(BELL, BELL)
+    white = rng.standard_normal((2, 72, 72))
+    smooth = signal.convolve(white[0], signal.convolve(wide, wide), "same")
+    scene = 0.1 * np.hstack([smooth / smooth.std(), white[1]])
+    data = rng.normal(signal.convolve(scene, BELL, "valid"), 0.003)
+    problem = bi.Problem(bi.operators.Convolution(BELL, data.shape, "unknown"), data, prior=bi.priors.Adaptive())
+
+    def errors_in_stds():
+        found = bi.posterior(problem)
+        scores = (found.mean - scene[2:-2, 2:-2]) / found.std
+        return scores[:, :55].std(), scores[:, -55:].std()
+
+    smooth, texture = errors_in_stds()
+    monkeypatch.setattr(penalties, "hidden_detail", lambda *_: 1)
+    plain_smooth, plain_texture = errors_in_stds()
+    assert plain_smooth < smooth < 1.2
+    assert 0.8 < texture < plain_texture

@@ -15,6 +15,7 @@ from bayesinv.engines.variational.terms import Term, diagonal_term
 _DAMPING = 0.6
 _FAR = 40.0  # stds beyond a bound, past which a truncated normal has its limiting shape, and its moments would cancel
 _CLEAR = 7.0  # stds within a bound, past which it cuts off nothing
+_UNCUT = 0.9  # the share of its variance that a cell keeps at about two stds from a bound
 _NARROW = 0.02  # stds between two bounds, below which the density is uniform
 
 
@@ -42,7 +43,7 @@ class Sites:
         self.lower, self.upper, self.shape = lower, upper, shape
         self.precision, self.shift = np.zeros(len(lower)), np.zeros(len(lower))
         self.moments = np.ones((2, len(lower)))
-        self.variance = self.conditional = self.mean = np.ones(len(lower))
+        self.mean, self.is_clear = np.ones(len(lower)), np.ones(len(lower), bool)
 
     def force(self, mean: Array) -> Array:
         return np.asarray(self.shift - self.precision * mean)
@@ -63,7 +64,7 @@ class Sites:
         std = np.sqrt(variance)
         center = np.clip(mean - variance * self.force(mean), self.lower - _FAR * std, self.upper + _FAR * std)
         offset, ratio = truncated_moments((self.lower - center) / std, (self.upper - center) / std)
-        self.mean = center + std * offset
+        self.mean, self.is_clear = center + std * offset, ratio > _UNCUT
         precision = np.maximum(1 / ratio - 1, 0) / variance
         self.shift += _DAMPING * (precision * self.mean + offset / std - self.shift)
         self.precision += _DAMPING * (precision - self.precision)

@@ -20,6 +20,7 @@ _FEWEST_ROUNDS = 16
 MOST_ROUNDS = 200
 _BLOCK = 4  # rounds whose means are averaged
 _ROUGH = 0.1  # the tolerance of the solves within a round
+_CLOSE = 0.04  # that of a solve whose residuals are wanted
 _FINE = 0.015  # a step of the mean that is smaller than this many stds is solved for less accurately
 _NOVELTY = 0.4  # the weight of a round's draws against all earlier ones, until it starts to fall
 _VALUES = 2**15  # in the draws of one round, at least
@@ -105,6 +106,20 @@ class Iteration:
         self.penalty.refit(self.mean, deviations, self.determined, novelty)
         self.rounds += 1
 
+    def pulls(self) -> Array:
+        """Two rows: the squared gradient of the log likelihood, and what it is by chance under the approximation.
+
+        Near a bound the data pull for another reason, so there both rows are the second.
+        """
+        data, diagonal = self.data_term()
+        rest = [*self.penalty.terms(), *([self.sites.term()] if self.sites else [])]
+        errors = data.errors(count := max(self.count, 2), self.rng)
+        noise = data.backward(errors) + sum(term.noise(count, self.rng) for term in rest)
+        deviations = Precision([data.as_term(diagonal), *rest], self.products).solve(noise, _CLOSE)[0]
+        chance = np.mean(data.backward(errors - data.forward(deviations)) ** 2, axis=0)
+        found = self.likelihood.force(self.predicted) ** 2
+        return np.array([np.where(self.sites.is_clear, found, chance) if self.sites else found, chance], SINGLE)
+
 
 def _shares(images: Array, errors: Array) -> tuple[float, float]:
     """How many directions of the data the fit explains, and how many it leaves free.
@@ -150,7 +165,7 @@ def fit(problem: Problem, seed: int, advance: Callable[[float], None]) -> Fit:
     data, diagonal = state.data_term()
     terms = [
         data.as_term(diagonal),
-        *state.penalty.curvatures(state.mean, diagonal),
+        *state.penalty.curvatures(state.mean, diagonal, state.pulls),
         *([state.sites.term()] if state.sites else []),
     ]
     free = max(state.free, 1.0)

@@ -1,6 +1,7 @@
 """The prior's factor: a Gaussian prior itself, or a Gaussian lower bound that follows the approximation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from bayesinv._core.linalg import packed
 from bayesinv._core.linalg.fourier import FourierBasis
 from bayesinv._core.linalg.precision import Precision
 from bayesinv.engines import limits
+from bayesinv.engines.variational.detail import hidden_detail
 from bayesinv.engines.variational.gaps import gap_variances, widened
 from bayesinv.engines.variational.products import SINGLE
 from bayesinv.engines.variational.terms import Term, diagonal_term, rescaled
@@ -59,8 +61,8 @@ class Penalty(ABC):
     @abstractmethod
     def terms(self) -> list[Term]: ...
 
-    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
-        """The precision for error bars. `exposure` is the diagonal of the data's precision."""
+    def curvatures(self, mean: Array, exposure: Array, pulls: Callable[[], Array]) -> list[Term]:
+        """The precision for error bars. `exposure` is the diagonal of the data's precision; see `Iteration.pulls`."""
         return self.terms()
 
 
@@ -160,17 +162,19 @@ class LocalCovariances(Reweighted):
     def terms(self) -> list[Term]:
         return super().terms() + ([] if self.baseline is None else [diagonal_term(self.cells)])
 
-    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
+    def curvatures(self, mean: Array, exposure: Array, pulls: Callable[[], Array]) -> list[Term]:
         """Where the mean sets a group's precision, the density is flatter than the Gaussian that touches it.
 
         In the heights it is not even concave, so they add nothing.
         """
-        energies = RESPONSE * self._energies(self._groups(mean))
+        energies, own = self._energies(self._groups(mean)), sum(term.diagonal for term in self.terms())
+        factors = hidden_detail(self.differences, energies, pulls() / np.where(own, own, np.inf))
+        energies *= RESPONSE
         if self.baseline is not None:
             heights = np.abs(mean - self.baseline)
             energies += self.differences.of_cells(self.cells * heights * (heights + GRAIN * np.sqrt(self.variances)))
         added = gap_variances(self.differences, mean + self.deviation, exposure)
-        return [self._term(widened(self.weights / (1 + energies), added))]
+        return [self._term(widened(self.weights / (factors * (1 + energies)), added))]
 
 
 class LaplaceGroups(Reweighted):
@@ -202,7 +206,7 @@ class LaplaceGroups(Reweighted):
             self.std = rescaled(self.std, energy + _LEAST, explained, 1, self.hyperprior)
         self.weights = packed.add_to_diagonal(np.zeros_like(products), slope / self.std / self.sizes)
 
-    def curvatures(self, mean: Array, exposure: Array) -> list[Term]:
+    def curvatures(self, mean: Array, exposure: Array, pulls: Callable[[], Array]) -> list[Term]:
         """The second derivative of the bound in the mean, which is smaller across an edge."""
         return [self._term(self.weights - self.weights[0] * packed.outer(self._groups(mean) / self.sizes))]
 

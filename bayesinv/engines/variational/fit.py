@@ -20,6 +20,7 @@ _FEWEST_ROUNDS = 16
 MOST_ROUNDS = 200
 _BLOCK = 4  # rounds whose means are averaged
 _ROUGH = 0.1  # the tolerance of the solves within a round
+_ROUGHER = 0.2  # that for the mean of a volume, whose last digit would take most of the time
 _CLOSE = 0.04  # that of a solve whose residuals are wanted
 _FINE = 0.015  # a step of the mean that is smaller than this many stds is solved for less accurately
 _NOVELTY = 0.4  # the weight of a round's draws against all earlier ones, until it starts to fall
@@ -91,7 +92,8 @@ class Iteration:
         deviations, steps = precision.solve(noise, _ROUGH)
         self.products = max(self.products, steps * self.count)
         self.precision, self.spread = precision, rms(precision.norms(deviations))
-        (change,), self.steps = precision.solve(force[None], _ROUGH, _FINE * self.spread)
+        tolerance = _ROUGHER if self.problem.grid.dimension > 2 else _ROUGH
+        (change,), self.steps = precision.solve(force[None], tolerance, _FINE * self.spread)
         self.mean = self.mean + change
         self.predicted = self.likelihood.operator.apply(self.unit * self.mean)
 

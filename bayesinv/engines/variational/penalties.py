@@ -26,7 +26,7 @@ _FIRST = 0.2  # the size of a difference at the start, in units
 # and trade closeness to Adaptive's exact posterior for a sharper mean and a band that covers about what it says.
 STRENGTH = 1.3  # on the number of directions that the data determine
 SHRINKAGE = 0.89  # of the posterior covariance of a group, for each of its differences
-VOLUME_SHRINKAGE = 0.8  # the same, for the seven differences in a volume
+IN_VOLUMES = 2.1, 0.8  # the same two, for the seven differences in a volume
 RESPONSE = 0.4  # of the curvature to the energy of the mean
 GRAIN = 25.0  # how much wider the band is where a height above the bound is uncertain
 
@@ -119,13 +119,13 @@ class LocalCovariances(Reweighted):
     """For `Adaptive`."""
 
     degree = 2
-    strength = STRENGTH
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.model = self.prior.local_covariances
         self.differences, self.null = self.model.differences, self.model.null
         self.center = np.zeros(problem.grid.size)
+        self.strength, self.shrinkage = IN_VOLUMES if self.differences.parts > 3 else (STRENGTH, SHRINKAGE)
 
     def start(self, unit: float) -> None:
         super().start(unit)
@@ -140,8 +140,7 @@ class LocalCovariances(Reweighted):
         if self.baseline is not None:
             self.variances = (1 - novelty) * self.variances + novelty * np.mean(deviations**2, axis=0)
             squares = ((mean - self.baseline) ** 2 + self.variances).astype(SINGLE)
-        parts = self.differences.parts
-        products = packed.outer(groups) + (VOLUME_SHRINKAGE if parts > 3 else SHRINKAGE) ** parts * self.covariances
+        products = packed.outer(groups) + self.shrinkage**self.differences.parts * self.covariances
         self.weights, self.cells, std = self.model.precisions(products, squares, self.std / self.unit)
         self.std = std * self.unit
         # The scale moves slowly under its own update, so the precisions are brought to MacKay's condition at once.

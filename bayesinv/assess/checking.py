@@ -9,8 +9,9 @@ from bayesinv._core.adapters.arviz import to_groups
 from bayesinv._core.arrays import Seed
 from bayesinv._core.seeds import as_seed, stream
 from bayesinv._summary import is_idata
-from bayesinv.assess import boundary, learning, residuals, structure
+from bayesinv.assess import learning, residuals, structure
 from bayesinv.assess.verdict import Finding, Verdict, listed
+from bayesinv.engines import boundary
 from bayesinv.engines.auto import choose
 from bayesinv.engines.fitted import some_draws
 from bayesinv.engines.margins import with_margins
@@ -62,7 +63,8 @@ def check(problem: Problem, idata: Any = None, *, rng: Seed = 0) -> Verdict:
     # Variational draws are not quite the posterior's, and that alone correlates their residuals by a few percent.
     least = 0.1 if posterior.attrs.get("engine") == "variational" else 0.0
     found = [*_of_sampler(idata, posterior.attrs), *residuals.findings(problem, x, values, stream(seed, 0), least)]
-    found += boundary.findings(problem, x, values)
+    if seen := boundary.false_in_draws(problem, x, values):
+        found.append(Finding("boundary", seen, boundary.ADVICE))
     for name, hyperprior in problem.unknowns.items():
         found += learning.of_hyperprior(name, hyperprior, np.asarray(posterior[name]))
     scales = {name: values[name][0] for name in problem.unknowns}

@@ -1,11 +1,14 @@
 """Whether the fit to a blurred picture betrays a false boundary rule."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bayesinv._core.arrays import Array
 from bayesinv._core.scales import Values
+from bayesinv._estimate import Estimate
+from bayesinv.engines.base import Draws
 from bayesinv.errors import warn
 from bayesinv.problem import Problem
 
@@ -16,11 +19,14 @@ _SCORE = 5.0  # standard errors
 _FEWEST = 8  # readings in the interior
 
 
-def false_boundary(problem: Problem, x: Array, values: Values) -> str | None:
+def false_boundary(problem: Problem, x: Array, scales: Values) -> str | None:
     """What is seen, if the flat estimate `x` fits far worse where the blur reaches the edge than it does inside."""
+    if not {*problem.unknowns, *problem.extras} <= set(scales):
+        return None
+    values = problem.known | dict(scales)
     blur: Any = problem.stated["forward"]
     blur = blur.operator(values) if hasattr(blur, "typical") else blur
-    if getattr(blur, "boundary", "unknown") == "unknown" or not hasattr(blur, "reach") or problem.readings.is_complex:
+    if getattr(blur, "boundary", "unknown") == "unknown" or problem.readings.is_complex:
         return None
     residual = problem.data - problem.predict(x, values) - problem.noise.offset(values)
     squares = problem.readings.put((residual * np.sqrt(problem.noise.weighting(problem.data).precisions)) ** 2, np.nan)
@@ -53,19 +59,27 @@ def _widths(psf: Array) -> list[int]:
     return [int(np.ceil(np.sqrt((weights * (o - k // 2) ** 2).sum()))) for o, k in zip(offsets, psf.shape, strict=True)]
 
 
+def false_in_draws(problem: Problem, x: Array, values: Mapping[str, Array]) -> str | None:
+    """`false_boundary`, from draws that start with the axes `(chain, draw)`."""
+    if not _is_blur(problem):
+        return None
+    mean = np.mean(x[:, :: max(1, x.shape[1] // 16)], axis=(0, 1), dtype=float)
+    return false_boundary(problem, mean, {name: float(np.median(draws)) for name, draws in values.items()})
+
+
 def warn_if_false(problem: Problem, result: Any) -> None:
     """For a posterior, an estimate or `Draws`. It costs one product, and nothing unless the operator is a blur."""
-    blur = problem.stated["forward"]
-    if not hasattr(getattr(blur, "typical", blur), "reach"):
+    if not _is_blur(problem):
         return
-    if hasattr(result, "values"):
-        step = max(1, result.x.shape[1] // 16)
-        x = np.mean(result.x[:, ::step], axis=(0, 1), dtype=float)
-        scales = {name: float(np.median(draws)) for name, draws in result.values.items()}
+    if isinstance(result, Draws):
+        seen = false_in_draws(problem, result.x, result.values)
     else:
-        x = result.mean if hasattr(result, "interval") else result.x
-        scales = dict(getattr(result, "scales", {}))
-    if (set(problem.unknowns) | set(problem.extras)) <= set(scales) and (
-        seen := false_boundary(problem, x.reshape(-1), problem.known | scales)
-    ):
+        x = result.x if isinstance(result, Estimate) else result.mean
+        seen = false_boundary(problem, x.reshape(-1), getattr(result, "scales", {}))
+    if seen:
         warn(f"{seen} {ADVICE}")
+
+
+def _is_blur(problem: Problem) -> bool:
+    forward = problem.stated["forward"]
+    return hasattr(getattr(forward, "typical", forward), "reach")

@@ -5,8 +5,7 @@ import pytest
 from scipy import signal
 
 import bayesinv as bi
-from bayesinv.assess import boundary
-from bayesinv.engines.boundary import warn_if_false
+from bayesinv.engines.boundary import false_in_draws, warn_if_false
 
 BELL = np.outer(*[np.exp(-(np.arange(-6, 7) ** 2) / 8)] * 2) / 25
 
@@ -25,7 +24,9 @@ def test_a_false_rule_is_named_with_the_way_out():
         warn_if_false(problem, estimate)
     assert 'boundary="unknown"' in messages[-1]
     values = {name: np.array([[value]]) for name, value in estimate.scales.items()}
-    assert [found.kind for found in boundary.findings(problem, estimate.x.reshape(1, 1, -1), values)] == ["boundary"]
+    assert "probably false" in false_in_draws(problem, estimate.x.reshape(1, 1, -1), values)
+    with bi.errors.collect_warnings():
+        assert "boundary" in [found.kind for found in bi.check(problem, bi.sample(problem, 25, rng=0)).findings]
 
 
 @pytest.mark.parametrize("rule", ["periodic", "reflect"])

@@ -77,9 +77,9 @@ def test_the_command_sharpens_each_colour(tmp_path, capsys):
     gains = np.array([1, 0.5, 0.8])
     picture = np.random.default_rng(0).normal(BLURRED[..., None] * gains, 1)
     write_image(tmp_path / "in.png", picture, white=255)
-    np.savetxt(tmp_path / "psf.txt", 9 * BOX)
+    (tmp_path / "psf.txt").write_text("1 1 1\n" * 3 + "7 0 0\n")
     names = [str(tmp_path / name) for name in ("in.png", "psf.txt", "out")]
-    assert main(["deblur", names[0], "--psf", names[1], "--out", names[2], "--cores", "1"]) == 0
+    assert main(["deblur", names[0], "--psf", names[1], "--read", "lines=1,3", "--out", names[2], "--cores", "1"]) == 0
     truth = SCENE[1:-1, 1:-1, None] * gains
     assert np.std(read_image(tmp_path / "out/mean.tif") - truth) < 0.3 * np.std(picture - truth)
     assert read_image(tmp_path / "out/mean.png").shape == read_image(tmp_path / "out/std.tif").shape == truth.shape

@@ -9,6 +9,7 @@ import numpy as np
 from bayesinv._core.arrays import Array, as_array, as_count, dense
 from bayesinv._core.parallel import limit_cores
 from bayesinv._io.cli import folder, terminal
+from bayesinv._io.cli.sources import read_options
 from bayesinv._io.files.images import TIFF, read_picture, write_image
 from bayesinv._io.files.matrix import read_array
 from bayesinv.engines.slices import slices
@@ -43,6 +44,7 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument
     add("image", metavar="IMAGE", help="a TIFF, a PNG or another picture")
     add("--psf", required=True, metavar="FILE", help="the image of a point, centred: a picture or a matrix file")
+    add("--read", action="append", default=[], metavar="NAME=VALUE", help="how to read a PSF's table, as decimal=,")
     add("--out", default="results", metavar="FOLDER", help="where the results go (default: results)")
     add("--positive", action="store_true", help="keep the scene at zero or above")
     noise = parser.add_mutually_exclusive_group().add_argument
@@ -61,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     folder.check(out, _FILES, overwrite=args.overwrite, inputs=[image, psf_file])
     cores = None if args.cores is None else as_count(args.cores, "--cores")
     with terminal.noting(None), limit_cores(cores):
-        (stored, is_coloured), psf = read_picture(image), _psf(psf_file)
+        (stored, is_coloured), psf = read_picture(image), _psf(psf_file, read_options(args.read, "--read"))
         data = np.ma.masked_invalid(np.moveaxis(stored, -1, 0) if is_coloured else stored).astype(float)
         if psf.ndim > stored.ndim - is_coloured:
             raise InputError(f"The PSF has {psf.ndim} axes, and {image} is a single picture. Give a PSF with two.")
@@ -90,13 +92,13 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _psf(path: Path) -> Array:
+def _psf(path: Path, options: dict[str, Any]) -> Array:
     """Scaled to sum to one."""
     if path.suffix.lower() in _PICTURES:
         values, is_coloured = read_picture(path)
         values = values.mean(axis=-1) if is_coloured else values
     else:
-        values = dense(read_array(path))
+        values = dense(read_array(path, **options))
     psf = np.atleast_2d(as_array(values, f"The PSF in {path}"))
     if not psf.sum() > 0:
         raise InputError(f"The PSF in {path} sums to {psf.sum():g}. It must be the bright image of a point.")

@@ -53,8 +53,7 @@ def terrain() -> bi.Problem:
 
 def solve(name: str, problem: bi.Problem) -> dict[str, Any]:
     """Prints the case's row of the table, and returns what its picture needs."""
-    # At the default length, the spectrum's chains pass too seldom between a peak and a box, and warn.
-    result = bi.sample(problem, thin=10, rng=0) if problem.grid.is_curve else bi.posterior(problem)
+    result = bi.sample(problem, thin=3, rng=0) if problem.grid.is_curve else bi.posterior(problem)
     comparison, found = bi.compare(problem, idata=result, rng=0), summarize(result, 0.95, 0)
     table, truth = comparison.table, np.reshape(problem.truth, problem.grid.shape)
     ours, oracle = table.iloc[0], table[table["method"] == "oracle"].iloc[0]

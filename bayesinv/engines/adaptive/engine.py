@@ -50,12 +50,12 @@ class ReversibleJump(Engine):
     def cost(self, problem: Problem, request: Request) -> Cost:
         cells, readings = problem.grid.size, len(problem.data)
         rank = min(cells, readings)
-        step = (self.moves or 350) * (3e-6 + 1e-8 * cells + 1e-10 * cells * rank)
+        step = (self.moves or 350) * (4e-6 + 1e-8 * cells + 2e-10 * cells * rank)
         others = len(set(problem.unknowns) - {"prior_std", "noise_std"})
         evaluations = 2 * others + (0 if problem.is_linear and problem.noise.is_gaussian else 8)
         step += evaluations * (2e-4 + 5e-9 * cells * readings)
         steps = request.chains * (self.tune + request.draws * request.thin)
-        return Cost(steps * step + 1e-9 * cells * readings * rank, 8.0 * cells * (5 * readings + 400))
+        return Cost(steps * step + 1e-9 * cells * readings * rank, 8.0 * cells * (5 * readings + 1000))
 
     def sample(self, problem: Problem, request: Request) -> Draws:
         from bayesinv.engines.adaptive.corrected import CorrectedKernel

@@ -17,7 +17,7 @@ from bayesinv.operators.base import attempt
 from bayesinv.priors.adaptive import curve_terms as terms
 from bayesinv.problem import Problem
 
-FEWEST, MOST = 200, 720  # moves between draws
+FEWEST, MOST = 320, 720  # moves between draws
 _WARM_MOVES = 200
 _WATCHED = 32  # cells
 _CORRELATION = 0.45  # between draws that are `_LAG` apart, in the slowest cell

@@ -218,14 +218,19 @@ def hamiltonian(case: bi.Problem, start: Any, chains: int = 24, sweeps: int = 40
     return np.stack(kept, axis=1)
 
 
-def distance(name: str, found: Any, draws: np.ndarray) -> list[str]:
+def distance(name: str, found: Any, draws: np.ndarray, truth: np.ndarray) -> list[str]:
     """From `draws`, shaped `(chain, draw, cell)`. Their own error is judged by the scatter of the chains."""
     mean, std = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
     shift = np.sqrt(np.mean(((found.mean.ravel() - mean) / std) ** 2))
     own = np.sqrt(np.mean(draws.mean(axis=1).var(axis=0, ddof=1) / std**2) / len(draws))
     ratios = ", ".join(f"{ratio:.2f}" for ratio in np.quantile(found.std.ravel() / std, [0.05, 0.5, 0.95]))
     lo, hi = (end.ravel() for end in found.interval(0.95))
-    return [name, f"{shift:.2f}", f"{own:.2f}", ratios, f"{np.mean((lo <= draws) & (draws <= hi)):.1%}"]
+    errors = [
+        np.sqrt(np.mean(((x - truth.ravel()) / s) ** 2))
+        for x, s in ((found.mean.ravel(), found.std.ravel()), (mean, std))
+    ]
+    mass = np.mean((lo <= draws) & (draws <= hi))
+    return [name, f"{shift:.2f}", f"{own:.2f}", ratios, f"{mass:.1%}", "{:.2f}, {:.2f}".format(*errors)]
 
 
 def against_exact() -> Iterator[list[str]]:
@@ -234,13 +239,15 @@ def against_exact() -> Iterator[list[str]]:
     for prior in (bi.priors.TotalVariation(), bi.priors.Positive(bi.priors.Smooth(1))):
         own = case.replace(prior=prior, noise=bi.noise.Gaussian(std=0.02))
         draws = bi.sample(own, 400, chains=2, method="structured", rng=0, executor=1).posterior["x"]
-        yield distance(type(prior).__name__, bi.posterior(own, executor=1), draws.values.reshape(2, 400, -1))
+        yield distance(
+            type(prior).__name__, bi.posterior(own, executor=1), draws.values.reshape(2, 400, -1), case.truth
+        )
     for width in (0.45, 1.0):
         truth, blur = case.truth, bi.operators.Convolution(bell(width, width), (12, 12), "reflect")
         readings = np.random.default_rng(0).normal(blur.apply(truth.ravel()), 0.02)
         own = bi.Problem(blur, readings, noise=bi.noise.Gaussian(std=0.02), prior=bi.priors.Adaptive())
         found = bi.posterior(own, executor=1)
-        yield distance(f"Adaptive, blur of {width} pixels", found, hamiltonian(own, found))
+        yield distance(f"Adaptive, blur of {width} pixels", found, hamiltonian(own, found), truth)
 
 
 def gaussian() -> Iterator[list[str]]:
@@ -269,7 +276,8 @@ if __name__ == "__main__":
         table("Pixels | dB | Covers | Steepest | Seconds | MB", growth())
     if chosen.exact:
         table(
-            "Prior | Shift of the mean, in stds | Sampler's error | Ratio of stds: 5%, 50%, 95% | Mass in the band",
+            "Prior | Shift of the mean, in stds | Sampler's error | Ratio of stds: 5%, 50%, 95% | Mass in the band"
+            " | Rms error in stds: ours, exact",
             against_exact(),
         )
     if chosen.gaussian:

@@ -31,6 +31,7 @@ Generator = np.random.Generator
 NO_FRACTION = -1.0
 _FRACTION_SPREAD = 0.05
 _UNEQUAL = 0.25  # the scale of the difference between the log stds of the parts of a split peak
+_WELL_APART, _NARROWER = 0.84, 0.35  # of two peaks that one stands for: the least `apart`, and its loss of log std
 _PLAY = 0.05  # the fraction of its width by which a peak's polynomials can move it, however precise the data
 
 
@@ -64,7 +65,7 @@ def propose(fit: Any, removed: int, added: int, resolution: float, cells: int, r
         return terms.log_atom(last, fit.shared) - math.log(2), NO_FRACTION
     if removed != added:
         whole, one, two = (last, new, second) if removed == 1 else (new, before, last)
-        return _split_or_merge(fit, whole, one, two, removed, rng)
+        return _split_or_merge(fit, whole, one, two, removed == 1, rng)
     if removed == 2:
         _copy(before, new)
         _copy(last, second)
@@ -202,46 +203,70 @@ def _log_jacobian(fraction: float, log_std: float, apart: float) -> float:
 
 
 @inner
-def _log_split(fraction: float, log_std: float, apart: float, unequal: float) -> float:
-    """The Jacobian of a peak's split, over the density of `apart` and `unequal`."""
-    return _log_jacobian(fraction, log_std, apart) + math.log(2 * _UNEQUAL) - terms.log_logistic(unequal / _UNEQUAL)
+def _log_split(fraction: float, log_std: float, apart: float, unequal: float, least: float) -> float:
+    """The Jacobian of a peak's split, over the density of `unequal` and of `apart`, whose size is at least `least`."""
+    log_density = terms.log_logistic(unequal / _UNEQUAL) - math.log(2 * (1 - least) * _UNEQUAL)
+    return _log_jacobian(fraction, log_std, apart) - log_density
+
+
+@inner
+def _split_or_merge_peaks(
+    fit: Any, whole: Array, one: Array, two: Array, is_split: bool, rng: Generator
+) -> tuple[float, float]:
+    """A peak, and two peaks with its mean and variance. Returns the log ratio of the split.
+
+    One peak can also stand for two that are well apart. It is then narrower, with more and larger polynomials.
+    """
+    shift, least = (0.5 + 0.7 * rng.random(), _WELL_APART) if rng.random() < 0.4 else (0.0, 0.0)
+    new, step = (one, -3 * shift) if is_split else (whole, 3 * shift)
+    new[ORDER] += step
+    new[SIZE] += step
+    if is_split:
+        fraction, side, unequal = rng.random(), 2 * rng.random() - 1, _UNEQUAL * terms.logistic(rng)
+        apart = math.copysign(least, side) + (1 - least) * side
+        center, log_std = terms.locate(whole)
+        log_std += _NARROWER * shift
+        _part(one, two, fraction, center, log_std, apart, unequal)
+        return _log_split(fraction, log_std, apart, unequal, least), fraction
+    fraction, log_density = _draw_fraction(fit, rng)
+    if not 0 < fraction < 1:
+        return np.inf, NO_FRACTION
+    center, log_std, apart, unequal = _join(one, two, fraction)
+    if abs(apart) < least:
+        return np.inf, NO_FRACTION
+    terms.relocate(whole, center, log_std - _NARROWER * shift)
+    return _log_split(fraction, log_std, apart, unequal, least) + log_density, NO_FRACTION
+
+
+@inner
+def _split_or_merge_boxes(fit: Any, whole: Array, one: Array, two: Array, is_split: bool, rng: Generator) -> float:
+    """A box, and two boxes with one of its edges each. Returns the log ratio of the split."""
+    if is_split:
+        one[SKEW] = terms.logistic(rng)
+        two[PLACE] = 0.5 + REACH * whole[SKEW]
+    else:
+        whole[SKEW] = (two[PLACE] - 0.5) / REACH
+    return math.log(REACH) - terms.log_logistic(one[SKEW]) - terms.log_width(two[WIDTH], fit.shared)
 
 
 @inner
 def _split_or_merge(
-    fit: Any, whole: Array, one: Array, two: Array, removed: int, rng: Generator
+    fit: Any, whole: Array, one: Array, two: Array, is_split: bool, rng: Generator
 ) -> tuple[float, float]:
-    """A peak and two peaks with its mean and variance; or a box and two boxes with one of its edges each."""
-    if removed == 1:
+    if is_split:
         terms.draw_atom(two, int(whole[KIND]), fit.shared, rng)
         _copy(whole, one)
-    else:
-        if one[KIND] != two[KIND]:
-            return -np.inf, NO_FRACTION
+    elif one[KIND] == two[KIND]:
         _copy(one, whole)
-    fraction = NO_FRACTION
-    if whole[KIND] == BOX:
-        if removed == 1:
-            one[SKEW] = terms.logistic(rng)
-            two[PLACE] = 0.5 + REACH * whole[SKEW]
-        else:
-            whole[SKEW] = (two[PLACE] - 0.5) / REACH
-        log_ratio = math.log(REACH) - terms.log_logistic(one[SKEW]) - terms.log_width(two[WIDTH], fit.shared)
-    elif removed == 1:
-        fraction, apart, unequal = rng.random(), 2 * rng.random() - 1, _UNEQUAL * terms.logistic(rng)
-        center, log_std = terms.locate(whole)
-        _part(one, two, fraction, center, log_std, apart, unequal)
-        log_ratio = _log_split(fraction, log_std, apart, unequal)
     else:
-        drawn, log_density = _draw_fraction(fit, rng)
-        if not 0 < drawn < 1:
-            return -np.inf, NO_FRACTION
-        center, log_std, apart, unequal = _join(one, two, drawn)
-        terms.relocate(whole, center, log_std)
-        log_ratio = _log_split(drawn, log_std, apart, unequal) + log_density
+        return -np.inf, NO_FRACTION
+    if whole[KIND] == BOX:
+        log_ratio, fraction = _split_or_merge_boxes(fit, whole, one, two, is_split, rng), NO_FRACTION
+    else:
+        log_ratio, fraction = _split_or_merge_peaks(fit, whole, one, two, is_split, rng)
     for drawn in (two[SKEW], two[SIZE], two[ORDER]):
         log_ratio -= terms.log_logistic(drawn)
-    return log_ratio if removed == 1 else -log_ratio, fraction
+    return log_ratio if is_split else -log_ratio, fraction
 
 
 @inner

@@ -100,8 +100,26 @@ def test_a_likelihood_that_is_a_little_off_fails_that_check():
     assert scores(case(noise=bi.noise.Gaussian(std=0.17)), by_importance(case()), 2000).max() > 4.5
 
 
-@pytest.mark.parametrize("gain", [1e-6, pytest.param(3.0, marks=pytest.mark.slow)])
-def test_moves_between_draws_of_new_data_keep_the_prior(gain):
+def splits_and_merges():
+    """Only these, since births and deaths would hide their faults."""
+    import numba
+
+    from bayesinv.engines.adaptive.moves import _move_atoms
+
+    @numba.njit
+    def advance(work, count, rng):
+        for _ in range(count):
+            removed = 1 + int(2 * rng.random())
+            _move_atoms(work, removed, 3 - removed, rng)
+
+    return advance
+
+
+@pytest.mark.parametrize(
+    ("gain", "splits"),
+    [(1e-6, 0), pytest.param(3.0, 0, marks=pytest.mark.slow), pytest.param(1e-6, 400, marks=pytest.mark.slow)],
+)
+def test_moves_between_draws_of_new_data_keep_the_prior(gain, splits):
     """Geweke's test. Weak data let every move be accepted, so that a wrong Jacobian shows in the atoms."""
     from bayesinv.engines.adaptive.kernel import JumpKernel
     from bayesinv.priors.adaptive import curve_terms as terms
@@ -110,7 +128,10 @@ def test_moves_between_draws_of_new_data_keep_the_prior(gain):
     kernel = JumpKernel(case(gain * blur(), lower=None, noise=bi.noise.Gaussian(std=1.0)), 0, None)
     kernel.numbers |= {"scale_center": 0.0, "scale_width": 0.5}
     curve, rows = kernel.open(kernel.start(rng)), []
+    more = splits_and_merges()
     for _ in range(12_000):
+        if splits:
+            more(curve.work, splits, rng)
         data = rng.normal(curve.offset @ curve.reduced.design)
         curve.rebuild(curve.reduced._replace(data=data), 0.0, hold_heights=True)
         curve.advance(40, rng)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import meshio
 import numpy as np
@@ -83,3 +85,19 @@ def test_a_part_of_a_result_is_not_drawn_on_the_whole_mesh(tmp_path):
         bi.plot.image(drawn.isel(node=slice(5)))
     with pytest.raises(InputError, match=r"\.vtu"):
         to_vtk(drawn, tmp_path / "run.csv")
+
+
+def stored_domains():
+    nodes, cells = [[0, 0], [1, 0], [0, 2], [1, 2.5]], [[0, 1, 2], [1, 3, 2]]
+    meshes = {on: bi.Mesh(nodes, cells, on=on) for on in ("nodes", "cells")}
+    return meshes | {name: OTHERS[name]() for name in ("falling", "gap", "line")}
+
+
+@pytest.mark.parametrize("name", stored_domains())
+def test_a_result_that_a_release_stored_keeps_its_domain(name):
+    """Each file is `sample(stated(domain), 5, rng=0)` in format 1. They must never be made again."""
+    domain, loaded = stored_domains()[name], bi.load(Path(__file__).with_name("format1") / f"{name}.nc")
+    found = summarize(loaded).grid
+    assert (found, found.names, found.units) == (domain, domain.names, domain.units)
+    assert_allclose(found.weights, domain.weights)
+    assert np.abs(summarize(loaded).mean.ravel() - stated(domain).data).max() < 0.5

@@ -1,4 +1,4 @@
-"""Checkpoints that the first release wrote, for each kind of part, still continue."""
+"""Checkpoints that a release wrote, for each kind of part, still continue. The files must never be made again."""
 
 import shutil
 from pathlib import Path
@@ -43,6 +43,12 @@ CASES = {
     "joint": ("structured", lambda: bi.joint(a=linear(prior=priors.Laplace()), b=bi.Problem(A[:3], Y[:3] + 1))),
     "fit": ("mh", lambda: fit(priors.Parameters("size", "rate", start=[1, 1]))),
     "parameters": ("smc", lambda: fit(priors.Parameters(size=stats.lognorm(1), rate=stats.uniform(0, 3)))),
+    "adaptive": ("adaptive", lambda: linear(prior=priors.Adaptive(lower=0))),
+    "adaptive_counts": ("adaptive", lambda: linear(prior=priors.Adaptive(lower=0), noise=noise.Poisson(background=1))),
+    "monotone": ("structured", lambda: linear(prior=priors.Constrained(monotone="increasing"))),
+    "drift": ("mh", lambda: linear(noise=noise.Correlated())),
+    "outliers": ("scale_mixture", lambda: linear(noise=noise.StudentT())),
+    "hamiltonian": ("hmc", lambda: linear(prior=priors.LogNormal())),
 }
 
 

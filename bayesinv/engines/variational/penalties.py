@@ -171,6 +171,7 @@ class LocalCovariances(Reweighted):
         energies *= RESPONSE
         if self.baseline is not None:
             heights = np.abs(mean - self.baseline)
+            factors = np.sqrt(factors)  # the widening by the heights measures much the same
             energies += self.differences.of_cells(self.cells * heights * (heights + GRAIN * np.sqrt(self.variances)))
         added = gap_variances(self.differences, mean + self.deviation, exposure)
         return [self._term(widened(self.weights / (factors * (1 + energies)), added))]

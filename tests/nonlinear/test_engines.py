@@ -197,7 +197,7 @@ def test_mh_at_fifty_unknowns_with_unknown_scales():
 def test_pcn_with_every_default_and_a_prior_mean():
     problem = blur(20, 30, prior=bi.priors.Matern(mean=3))
     exact = bi.posterior(problem)
-    assert_agrees(draws_of(sample(problem, method="pcn", tune=200)), exact.mean, exact.std)
+    assert_agrees(draws_of(sample(problem, method="pcn")), exact.mean, exact.std)
 
 
 def test_extra_terms_under_other_noise_are_sampled():

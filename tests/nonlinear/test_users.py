@@ -96,7 +96,7 @@ def test_draws_match_quadrature(name, method):
     case = cases()[name]
     idata = sample(
         case.problem,
-        2000 if name in ("positive", "triangle") else 600,
+        (4000 if method == "nuts" else 2000) if name in ("positive", "triangle") else 600,
         method=method,
         **({} if method == "smc" else {"tune": 150}),
     )

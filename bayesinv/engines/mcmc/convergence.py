@@ -52,7 +52,8 @@ def diagnose(idata: Any, *, independent: bool = False) -> list[tuple[str, str]]:
     if ess.min() < _ESS_PER_CHAIN * chains:
         worst = names[int(np.argmin(ess))]
         message = f"The effective sample size (ESS) is only {ess.min():.0f} for {worst}, so its error bars are rough."
-        found.append((message, f"Ask for {_ESS_PER_CHAIN * chains / ess.min():.1f} times as many draws, or use thin=."))
+        factor = np.ceil(10 * _ESS_PER_CHAIN * chains / ess.min()) / 10
+        found.append((message, f"Ask for {factor:.1f} times as many draws, or use thin=."))
     return found
 
 

@@ -58,7 +58,7 @@ def build(
     )
     # A positive field keeps a floor where T2 is too short to see, which would lower the log mean by three error bars.
     # So the prior may fade below some T2, if that has more evidence. Adaptive(lower=0) needs no such help and
-    # agrees, but on data this precise its chains need thin=10.
+    # agrees, but on data this precise its chains need thin=10 or more.
     gaps = 3**0.5 * np.abs(logs[:, None] - logs) / length
     fades = [np.exp(-start / grid.points) + 1e-6 for start in t2_min * np.array([0, 3, 10, 30])]
     priors = [bi.priors.Gaussian(profile=np.outer(fade, fade) * (1 + gaps) * np.exp(-gaps)) for fade in fades]

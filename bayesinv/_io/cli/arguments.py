@@ -1,13 +1,13 @@
 """The commands' options and help."""
 
 import argparse
-import ast
 import re
 import sys
 from typing import Any
 
 import bayesinv
 from bayesinv._io.cli import deblur, models
+from bayesinv._io.cli.pairs import add_pairs
 from bayesinv._io.cli.terminal import say
 from bayesinv.engines.auto import METHODS
 from bayesinv.errors import InputError, collect_warnings
@@ -65,41 +65,11 @@ examples:
   bayesinv solve kernel.csv table.csv --column signal --errors sigma --grid 0 50 200"""
 
 
-def parse_value(text: str) -> Any:
-    """A number, true, false, none, or a Python list, dictionary or quoted text. Anything else is text."""
-    if text.casefold() in (words := {"true": True, "false": False, "none": None}):
-        return words[text.casefold()]
-    for convert in (int, float, ast.literal_eval) if text.startswith(tuple("[({'\"")) else (int, float):
-        try:
-            return convert(text)
-        except (ValueError, SyntaxError, TypeError):
-            continue
-    return text
-
-
-def named(pairs: list[str], option: str) -> dict[str, str]:
-    """The NAME=VALUE pairs of an option."""
-    found = {}
-    for pair in pairs:
-        name, equals, value = pair.partition("=")
-        name = name.strip().replace("-", "_")
-        if not equals or not name.isidentifier():
-            raise InputError(f"{option} takes NAME=VALUE, with no space around the sign; got {pair!r}.")
-        if name in found:
-            raise InputError(f"{option} gives {name} twice. Keep one.")
-        found[name] = value
-    return found
-
-
 class _Axis(argparse.Action):
     """Collects linear and logarithmic axes in the order given."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         namespace.axes = [*namespace.axes, (option_string == "--log-grid", *values)]
-
-
-def _pairs(group: Any, option: str, description: str) -> None:
-    group.add_argument(option, action="append", default=[], metavar="NAME=VALUE", help=description)
 
 
 def _shared(command: argparse.ArgumentParser, out: str) -> None:
@@ -114,7 +84,7 @@ def _shared(command: argparse.ArgumentParser, out: str) -> None:
     group.add_argument("--method", choices=("auto", *METHODS), metavar="NAME", help=f"auto, {', '.join(METHODS)}")
     group.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     group.add_argument("--cores", type=int, metavar="N", help="use this many cores")
-    _pairs(group, "--option", "another argument of bayesinv.sample, such as tune=2000")
+    add_pairs(group, "--option", "another argument of bayesinv.sample, such as tune=2000")
 
 
 def _solve_options(solve: argparse.ArgumentParser) -> None:
@@ -124,8 +94,8 @@ def _solve_options(solve: argparse.ArgumentParser) -> None:
     group.add_argument("--column", metavar="COL", help="the readings, where DATA has several columns")
     group.add_argument("--at", metavar="COL", help="the place of each reading, for the picture")
     group.add_argument("--skip-missing", action="store_true", help="leave out readings that are empty or NaN")
-    _pairs(group, "--read", "how to read DATA, such as decimal=, or lines=5,80")
-    _pairs(group, "--read-matrix", "the same for MATRIX")
+    add_pairs(group, "--read", "how to read DATA, such as decimal=, or lines=5,80")
+    add_pairs(group, "--read-matrix", "the same for MATRIX")
     group = solve.add_argument_group("the model")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument("--errors", metavar="COL", help="the column of DATA with each reading's standard deviation")
@@ -163,8 +133,8 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "data", metavar="DATA", nargs="*", default=[], help="with none, the model simulates; several get a folder each"
     )
-    _pairs(run, "--set", "a setting of the model; may be repeated")
-    _pairs(run, "--read", "how read_table reads DATA, such as decimal=, or table=1")
+    add_pairs(run, "--set", "a setting of the model; may be repeated")
+    add_pairs(run, "--read", "how read_table reads DATA, such as decimal=, or table=1")
     deblur.add_parser(commands)
     add("models", "", "list the worked models", "List the worked models that come with bayesinv.")
     new = add("new", "NAME [FILE] ", "copy a worked model, to edit", "Copy a worked model. No file is replaced.")

@@ -12,7 +12,8 @@ from bayesinv._core.arrays import as_count
 from bayesinv._core.parallel import limit_cores
 from bayesinv._core.progress import bar
 from bayesinv._io.cli import deblur, folder, models, run, solve, sources, terminal
-from bayesinv._io.cli.arguments import named, parse, parse_value
+from bayesinv._io.cli.arguments import parse
+from bayesinv._io.cli.pairs import named, parse_value
 from bayesinv._io.files import save
 from bayesinv._io.report import page, pictures, tables
 from bayesinv._io.report.contents import Contents, gather, optional

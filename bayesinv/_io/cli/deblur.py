@@ -9,7 +9,7 @@ import numpy as np
 from bayesinv._core.arrays import Array, as_array, as_count, dense
 from bayesinv._core.parallel import limit_cores
 from bayesinv._io.cli import folder, terminal
-from bayesinv._io.cli.sources import read_options
+from bayesinv._io.cli.pairs import add_pairs, read_options
 from bayesinv._io.files.images import TIFF, read_picture, write_image
 from bayesinv._io.files.matrix import read_array
 from bayesinv.engines.slices import slices
@@ -44,7 +44,7 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument
     add("image", metavar="IMAGE", help="a TIFF, a PNG or another picture")
     add("--psf", required=True, metavar="FILE", help="the image of a point, centred: a picture or a matrix file")
-    add("--read", action="append", default=[], metavar="NAME=VALUE", help="how to read a PSF's table, as decimal=,")
+    add_pairs(parser, "--read", "how to read a PSF's table, as decimal=,")
     add("--out", default="results", metavar="FOLDER", help="where the results go (default: results)")
     add("--positive", action="store_true", help="keep the scene at zero or above")
     noise = parser.add_mutually_exclusive_group().add_argument

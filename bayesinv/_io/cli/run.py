@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from bayesinv._core.arrays import one_of
-from bayesinv._io.cli.arguments import named, parse_value
 from bayesinv._io.cli.models import shipped
-from bayesinv._io.cli.sources import Source, read_options, recorded
+from bayesinv._io.cli.pairs import named, parse_value, read_options
+from bayesinv._io.cli.sources import Source, recorded
 from bayesinv._io.files.source import existing_file
 from bayesinv._io.files.table import reading_as
 from bayesinv.errors import InputError

@@ -10,7 +10,8 @@ import numpy as np
 
 from bayesinv import noise, priors
 from bayesinv._core.arrays import Array, as_matrix, dense
-from bayesinv._io.cli.sources import Source, read_options, recorded
+from bayesinv._io.cli.pairs import read_options
+from bayesinv._io.cli.sources import Source, recorded
 from bayesinv._io.files.matrix import format_of, is_index, read_array, read_frame
 from bayesinv._io.files.source import existing_file
 from bayesinv.domains.grid import Grid

@@ -6,11 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bayesinv import gallery
-from bayesinv._core.arrays import one_of
-from bayesinv._io.cli.arguments import named, parse_value
 from bayesinv.problem import Problem
-
-_READ_OPTIONS = ("table", "separator", "decimal", "thousands", "encoding", "lines")
 
 
 @dataclass(frozen=True)
@@ -29,18 +25,6 @@ def demo(args: argparse.Namespace) -> Source:
     labels = {"x": "buried mass per length", "data": "vertical gravity", "at": "position of the station"}
     derived = {"total_mass": lambda x: x @ survey.grid.weights}
     return Source("Gravity survey", lambda _: survey.replace(noise=None, labels=labels, derived=derived), {})
-
-
-def read_options(pairs: list[str], option: str) -> dict[str, Any]:
-    """Those of `read_table`, from NAME=VALUE pairs."""
-    found: dict[str, Any] = {one_of(k, f"{option} option", _READ_OPTIONS): v for k, v in named(pairs, option).items()}
-    if "separator" in found:
-        found["separator"] = {"tab": "\t", r"\t": "\t", "space": " "}.get(found["separator"], found["separator"])
-    if "table" in found and found["table"].isdecimal():
-        found["table"] = int(found["table"])
-    if "lines" in found:
-        found["lines"] = tuple(parse_value(end.strip() or "none") for end in found["lines"].strip("()[]").split(","))
-    return found
 
 
 def recorded(args: argparse.Namespace, *names: str) -> dict[str, str]:

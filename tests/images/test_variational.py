@@ -9,7 +9,7 @@ from scipy import signal, sparse, stats
 
 import bayesinv as bi
 from bayesinv._core.linalg import packed
-from bayesinv.engines.variational import bounds, fit, penalties, terms
+from bayesinv.engines.variational import bounds, fit, likelihood, penalties, terms
 from bayesinv.engines.variational.products import products
 from bayesinv.priors.adaptive.field_differences import differences_on
 
@@ -320,3 +320,13 @@ def test_the_measure_of_hidden_detail_widens_a_texture_s_band_and_narrows_a_smoo
     plain_smooth, plain_texture = errors_in_stds()
     assert plain_smooth < smooth < 1.2
     assert 0.8 < texture < plain_texture
+
+
+@pytest.mark.parametrize("count", [1, 16])
+def test_the_data_s_precision_is_the_dense_one_for_few_vectors_and_for_many(count):
+    rng = np.random.default_rng(0)
+    A, errors = sparse.random_array((30, 20), density=0.3, random_state=rng), rng.uniform(0.5, 2, 30)
+    problem = bi.Problem(A, rng.standard_normal(30), noise=bi.noise.Gaussian(std=errors))
+    rows, B = rng.standard_normal((count, 20), np.float32), A.toarray() / errors[:, None]
+    likelihood.Likelihood(problem).term().add_product(rows, found := np.zeros_like(rows))
+    assert_allclose(found, rows @ B.T @ B, atol=1e-4)

@@ -11,6 +11,7 @@ from bayesinv.noise.whitener import Diagonal, Whitener
 from bayesinv.problem import Problem
 
 _PROBES = 32
+_BATCH = 8  # vectors, from which on two products with all of them are quicker than one pass for each
 _LEAST_COUNT = 1e-2  # the expected count about which the likelihood is expanded, where the mean gives less
 
 
@@ -81,7 +82,7 @@ class DataTerm:
             images = self.products.gram(rows)
             images *= self.weights[0] ** 2
             out += images
-        elif self.products.add_normal is not None and self.weights is not None:
+        elif self.products.add_normal is not None and self.weights is not None and len(rows) < _BATCH:
             self.products.add_normal(self.weights**2, rows, out)
         else:
             out += self.backward(self.forward(rows))

@@ -21,7 +21,6 @@ Map = Callable[[Array], Array]
 Normal = Callable[[Array, Array, Array], None]
 
 _LONGEST = 4096  # cells along an axis, for its matrix to be formed
-_BATCH = 8  # vectors, from which on a sparse matrix is quicker to apply to all of them at once
 _WIDEST = 129  # weights along an axis, beyond which transforms are quicker than banded products
 
 
@@ -91,10 +90,7 @@ def _of_matrix(matrix: Any) -> Products:
 def _add_sparse(matrix: Any, weights: Array, rows: Array, out: Array) -> None:
     from bayesinv._core.linalg.diagonals import add_normal
 
-    if len(rows) >= _BATCH:
-        out += times(matrix.T, weights * times(matrix, rows))
-    else:
-        add_normal(matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data, weights, rows, out)
+    add_normal(matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data, weights, rows, out)
 
 
 def _squared(matrix: Any, rows: Array) -> Array:
